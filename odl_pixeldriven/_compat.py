@@ -1,0 +1,68 @@
+"""What differs between ODL 0.8 and 1.0, and the few places where we reach into ODL."""
+
+import copy
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import odl
+from numpy.typing import NDArray
+
+_TOMO = "odl.tomo" if odl.__version__.startswith("0.") else "odl.applications.tomo"
+
+tomo: Any = import_module(_TOMO)
+RAY_TRAFO_IMPLS: Any = import_module(f"{_TOMO}.operators.ray_trafo").RAY_TRAFO_IMPLS
+
+
+def as_numpy(values: Any) -> NDArray:
+    """Return the numbers of an ODL element, tensor or array, sharing memory where possible."""
+    if hasattr(values, "space"):
+        values = values.data
+    if hasattr(values, "detach"):
+        values = values.detach().resolve_conj().resolve_neg()
+        return values.numpy()
+    return np.asarray(values)
+
+
+def dtype_of(space: Any) -> np.dtype:
+    """Return the NumPy data type of a space on any array back end."""
+    return np.dtype(getattr(space, "dtype_identifier", space.dtype))
+
+
+def device_of(space: Any) -> str:
+    """Return the name of the device that holds a space's elements."""
+    return str(getattr(space, "device", "cpu"))
+
+
+def element_of(space: Any, values: NDArray) -> Any:
+    """Return a new element of `space` that holds `values`, in the space's own precision."""
+    element = space.element()
+    as_numpy(element)[...] = values
+    return element
+
+
+def space_like(space: Any, partition: Any, weighting: float | NDArray, labels: Any) -> Any:
+    """Return a space on `partition` with the data type and array back end of `space`."""
+    if isinstance(weighting, np.ndarray):
+        compact = weighting.astype(np.finfo(dtype_of(space)).dtype)
+        if space.impl == "numpy":
+            weighting = np.broadcast_to(compact, partition.shape)
+        else:
+            arrays = space.array_namespace
+            weighting = arrays.broadcast_to(arrays.asarray(compact), partition.shape)
+    tspace = space.tspace_type(partition.shape, dtype=space.dtype, weighting=weighting)
+    return odl.DiscretizedSpace(partition, tspace, axis_labels=labels)
+
+
+def edited_geometry(geometry: Any, **changes: Any) -> Any:
+    """Return a copy of a geometry with some read-only properties replaced.
+
+    ODL's own slicing translates parallel geometries twice, and its constructors round.
+    """
+    edited = copy.copy(geometry)
+    changes["implementation_cache"] = {}
+    for attribute in vars(edited):
+        name = attribute.rpartition("__")[2]
+        if name in changes:
+            setattr(edited, attribute, changes[name])
+    return edited

@@ -1,0 +1,191 @@
+"""Moving vectors to and from flat arrays.
+
+With ``NUMBA_BOUNDSCHECK=1`` every access here is checked, like numba's own indexing.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .lanes import I32, Lanes, call, join, lanes_for, shuffle, split
+
+I64 = ir.IntType(64)
+
+
+class _Memory:
+    """Emits accesses to one contiguous array."""
+
+    def __init__(self, context: Any, builder: Any, kind: types.Array, array: Any) -> None:
+        if kind.layout != "C":
+            raise TypeError("vector access needs a C-contiguous array")
+        self.context, self.builder = context, builder
+        self.array = context.make_array(kind)(context, builder, array)
+        self.element = context.get_data_type(kind.dtype)
+        self.align = kind.dtype.bitwidth // 8
+
+    def _pointer(self, at: Any, count: int) -> Any:
+        builder = self.builder
+        if config.BOUNDSCHECK:
+            for end in (at, builder.add(at, I64(count - 1))):
+                outside = builder.icmp_unsigned(">=", end, self.array.nitems)
+                with cgutils.if_unlikely(builder, outside):
+                    message = ("vector access is out of bounds",)
+                    self.context.call_conv.return_user_exc(builder, IndexError, message)
+        pointer = builder.gep(self.array.data, [at], inbounds=True)
+        return builder.bitcast(pointer, ir.VectorType(self.element, count).as_pointer())
+
+    def read(self, at: Any, count: int) -> Any:
+        kind = ir.VectorType(self.element, count)
+        return self.builder.load(self._pointer(at, count), align=self.align, typ=kind)
+
+    def write(self, at: Any, value: Any) -> None:
+        self.builder.store(value, self._pointer(at, value.type.count), align=self.align)
+
+    def item(self, at: Any) -> Any:
+        return self.builder.extract_element(self.read(at, 1), I32(0))
+
+
+@intrinsic
+def load(_: Any, spec: Any, array: Any, at: Any) -> Any:
+    """Return the vector that starts at ``array[at]``."""
+    kind = lanes_for(spec).of(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _Memory(context, builder, array, args[1]).read(args[2], kind.count)
+
+    return kind(spec, array, types.int64), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, x: Any) -> Any:
+    """Write a vector, starting at ``array[at]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        _Memory(context, builder, array, args[0]).write(args[1], args[2])
+
+    return types.void(array, types.int64, x), emit
+
+
+@intrinsic
+def item(_: Any, array: Any, at: Any) -> Any:
+    """Return ``array[at]``, without Python's costly rule for negative indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _Memory(context, builder, array, args[0]).item(args[1])
+
+    return array.dtype(array, types.int64), emit
+
+
+@intrinsic
+def pick_quads(_: Any, spec: Any, array: Any, at: Any, index: Any) -> Any:
+    """Return the four vectors ``array[at + index + n]``, for indices within the spec's window.
+
+    Contiguous loads and a permute stand in for the gather, so no index can lead outside
+    ``array[at : at + window + 3]``.
+    """
+    kind = index.of(array.dtype)
+    result = types.UniTuple(kind, 4)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        memory, picked = _Memory(context, builder, array, args[1]), []
+        orders = split(builder, args[3], kind.native)
+        permute = _permute_two if spec.spec.wide else _permute
+        for n in range(4):
+            window = memory.read(builder.add(args[2], I64(n)), spec.spec.window)
+            parts = split(builder, window, kind.native)
+            picked.append(join(builder, [permute(builder, kind, *parts, k) for k in orders]))
+        return context.make_tuple(builder, result, picked)
+
+    return result(spec, array, types.int64, index), emit
+
+
+def _permute_two(builder: Any, kind: Lanes, low: Any, high: Any, order: Any) -> Any:
+    if kind.path == "avx512":
+        suffix, order = _avx512_operand(builder, kind, order)
+        name = f"llvm.x86.avx512.vpermi2var.{suffix}.512"
+        return call(builder, name, low.type, low, order, high)
+    in_high = builder.icmp_signed(">", order, order.type([kind.native - 1] * kind.native))
+    return builder.select(in_high, *(_permute(builder, kind, x, order) for x in (high, low)))
+
+
+def _avx512_operand(builder: Any, kind: Lanes, order: Any) -> tuple[str, Any]:
+    if kind.dtype == types.float32:
+        return "ps", order
+    return "pd", builder.zext(order, ir.VectorType(I64, kind.native))
+
+
+def _permute(builder: Any, kind: Lanes, window: Any, order: Any) -> Any:
+    if kind.path == "avx512":
+        suffix, order = _avx512_operand(builder, kind, order)
+        name = f"llvm.x86.avx512.permvar.{'sf' if suffix == 'ps' else 'df'}.512"
+        return call(builder, name, window.type, window, order)
+    if kind.path == "portable":  # compiles, but kernels test `spec.permutes` first
+        return window
+    floats = ir.VectorType(ir.FloatType(), 8)
+    if kind.dtype == types.float64:  # AVX2 moves a double as a pair of floats
+        twice = builder.add(order, order)
+        pairs = shuffle(builder, twice, twice, [n // 2 for n in range(8)])
+        order = builder.add(pairs, pairs.type([0, 1] * 4))
+    moved = call(builder, "llvm.x86.avx2.permps", floats, builder.bitcast(window, floats), order)
+    return builder.bitcast(moved, window.type)
+
+
+@intrinsic
+def gather_quads(_: Any, array: Any, at: Any, index: Any) -> Any:
+    """Return the four vectors ``array[at + index + n]``, by one short load per lane."""
+    kind = index.of(array.dtype)
+    result = types.UniTuple(kind, 4)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        memory, count = _Memory(context, builder, array, args[0]), kind.count
+        offsets = [builder.sext(builder.extract_element(args[2], I32(n)), I64) for n in range(count)]
+        quads = [memory.read(builder.add(args[1], offset), 4) for offset in offsets]
+        rows = _transpose(builder, [join(builder, quads[n::4]) for n in range(4)])
+        return context.make_tuple(builder, result, rows)
+
+    return result(array, types.int64, index), emit
+
+
+def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
+    """Transpose the 4 x 4 matrices that four vectors form in each group of four lanes."""
+    count = rows[0].type.count
+
+    def mix(x: Any, y: Any, pattern: tuple[int, ...]) -> Any:
+        order = [group + n % 4 + n // 4 * count for group in range(0, count, 4) for n in pattern]
+        return shuffle(builder, x, y, order)
+
+    halves = [(mix(*rows[:2], p), mix(*rows[2:], p)) for p in ((0, 4, 1, 5), (2, 6, 3, 7))]
+    return [mix(x, y, p) for x, y in halves for p in ((0, 1, 4, 5), (2, 3, 6, 7))]
+
+
+@intrinsic
+def store_quads(_: Any, array: Any, at: Any, vectors: Any) -> Any:
+    """Write four vectors so that each lane's four numbers lie together, for `add_quads`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        memory = _Memory(context, builder, array, args[0])
+        for n, row in enumerate(_transpose(builder, cgutils.unpack_tuple(builder, args[2]))):
+            memory.write(builder.add(args[1], I64(n * row.type.count)), row)
+
+    return types.void(array, types.int64, vectors), emit
+
+
+@intrinsic
+def add_quads(_: Any, spec: Any, slots: Any, targets: Any, quads: Any, at: Any) -> Any:
+    """Add the quads stored at ``quads[4 * at]`` to the slots that ``targets[at:]`` names."""
+    count = spec.spec.lanes
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        out, where, what = (
+            _Memory(context, builder, signature.args[n], args[n]) for n in (1, 2, 3)
+        )
+        first = builder.shl(args[4], I64(2))
+        for n in range(count):
+            target = builder.zext(where.item(builder.add(args[4], I64(n))), I64)
+            quad = what.read(builder.add(first, I64(n % 4 * count + n // 4 * 4)), 4)
+            out.write(target, builder.fadd(out.read(target, 4), quad))
+
+    return types.void(spec, slots, targets, quads, types.int64), emit

@@ -1,0 +1,40 @@
+"""Warnings that point at the user's line, and errors for missing extras."""
+
+import sys
+import warnings
+from importlib import import_module
+from typing import Any
+
+
+class ResolutionWarning(UserWarning):
+    """Pixels are so wide against the bins that the point model's projections oscillate.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", pd.ResolutionWarning)
+    ...     A = pd.PixelDrivenFanbeam.from_paper(space, 4, 8, num_angles=10, num_bins=200)
+    """
+
+    __module__ = "odl_pixeldriven"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn on behalf of the first caller outside this package and ODL."""
+    frame, level = sys._getframe(), 1
+    inside = ("odl_pixeldriven", "odl")
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.partition('.')[0]}, an optional extra; install it with "
+            f'`pip install "odl-pixeldriven[{extra}]"`, or `pip install ".[{extra}]"` in a clone'
+        ) from error

@@ -1,0 +1,1 @@
+"""The ODL face: arguments, spaces, weights, adjoints and pickles."""

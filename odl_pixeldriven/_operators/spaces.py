@@ -1,0 +1,116 @@
+"""The weights that a space really uses, and spaces that use the weights we want."""
+
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import odl
+from numpy.typing import NDArray
+
+from .._compat import as_numpy, dtype_of, space_like
+from .._geometry.grid import Grid
+
+_ANGLE_LABELS = {1: [r"$\varphi$"], 2: [r"$\vartheta$", r"$\varphi$"]}
+_ANGLE_LABELS[3] = [*_ANGLE_LABELS[2], r"$\psi$"]
+_BIN_LABELS = {1: ["$s$"], 2: ["$u$", "$v$"]}
+
+
+def weights_of(space: Any, name: str) -> list[NDArray]:
+    """Return factors whose product is the diagonal of a space's inner product.
+
+    The first is a single number that carries the scale; the others are of order 1. Each
+    broadcasts to the space's shape, and has length 1 along the axes where it does not vary.
+    """
+    weighting = space.weighting
+    if space.exponent != 2 or not (hasattr(weighting, "const") or hasattr(weighting, "array")):
+        raise ValueError(
+            f"`{name}` has no diagonal inner product (its weighting is a "
+            f"{type(weighting).__name__} with the exponent {space.exponent:g}), which the "
+            "adjoint needs; use a constant or an array as `weighting`, with the exponent 2"
+        )
+    values = as_numpy(weighting.const if hasattr(weighting, "const") else weighting.array)
+    values = np.broadcast_to(values, space.shape)
+    values = values[tuple(slice(None if stride else 1) for stride in values.strides)]
+    if values.dtype.kind == "c" and values.imag.any():
+        raise ValueError(f"`{name}` has complex weights; use positive, finite real ones")
+    if not 0 < values.real.min() <= values.real.max() < np.inf:
+        raise ValueError(
+            f"`{name}` has weights that are zero, negative, NaN or infinite, and so no inner "
+            "product; make its `weighting` positive and finite"
+        )
+    largest = float(values.real.max())
+    factors = [np.full((1,) * space.ndim, largest)]
+    if values.size > 1:
+        factors.append(values.real / largest)
+    return factors + (_boundary_fractions(space.partition) if space.is_weighted else [])
+
+
+def _boundary_fractions(partition: Any) -> list[NDArray]:
+    """Return the factors by which ODL scales the end cells of a weighted, uniform space."""
+    if not partition.is_uniform:
+        return []
+    factors = []
+    for axis, ends in enumerate(partition.boundary_cell_fractions):
+        whole = np.isclose(ends, 1.0)
+        if not whole.all():
+            fractions = np.ones(partition.shape[axis])
+            fractions[[0, -1]] = np.where(whole, 1.0, ends)
+            factors.append(fractions.reshape([-1 if n == axis else 1 for n in range(partition.ndim)]))
+    return factors
+
+
+def is_unweighted(space: Any) -> bool:
+    """Tell whether a space is unweighted on purpose, not by having pixels of size 1."""
+    return not space.is_weighted and not math.isclose(space.cell_volume, 1.0, rel_tol=1e-9)
+
+
+def sinogram_space(vol_space: Any, views: Any, detector: Any, bins: Grid, weights: NDArray) -> Any:
+    """Return the space with the paper's inner product, on partitions of views and detector."""
+    partition = views.append(detector)
+    weights = weights.reshape(weights.shape + (1,) * detector.ndim)
+    if not is_unweighted(vol_space):
+        weights = weights * bins.step.prod()
+    # The detector's own boundary fractions stay, as in every other ODL space.
+    fractions = [w for w in _boundary_fractions(partition) if max(w.shape[: views.ndim]) > 1]
+    labels = _ANGLE_LABELS[views.ndim] + _BIN_LABELS[detector.ndim]
+    if is_unweighted(vol_space) and (weights == 1).all():
+        return space_like(vol_space, partition, 1.0, labels)
+    return _space_with(vol_space, partition, weights, fractions, labels)
+
+
+def subset_space(space: Any, views: Any, rows: NDArray) -> Any:
+    """Return the space of some `rows` of `space` with their weights, on the partition `views`."""
+    partition = views.append(space.partition.byaxis[1:])
+    factors = [w[rows] if len(w) > 1 else w for w in weights_of(space, "proj_space")]
+    if not space.is_weighted:
+        return space_like(space, partition, 1.0, space.axis_labels)
+    weights = reduce(np.multiply, factors)
+    return _space_with(space, partition, weights, _boundary_fractions(partition), space.axis_labels)
+
+
+def _space_with(like: Any, partition: Any, weights: NDArray, fractions: list[NDArray], labels: Any) -> Any:
+    """Return a space whose weighting times `fractions` is `weights`; a constant if one will do."""
+    weights = reduce(np.divide, fractions, weights)
+    if np.ptp(weights) <= 1e-8 * weights.max():
+        # ODL's RayTransform has this constant; equal spaces need it to the last bit.
+        usual = float(partition.extent.prod()) / float(partition.size)
+        constant = usual if math.isclose(usual, weights.max(), rel_tol=1e-8) else float(weights.mean())
+        if constant != 1 or not fractions:  # ODL applies no fractions to the constant 1
+            return space_like(like, partition, constant, labels)
+    limits = np.finfo(dtype_of(like))
+    if not float(limits.tiny) <= weights.min() <= weights.max() <= float(limits.max):
+        raise ValueError(
+            f"`angle_weights` times the bin size do not fit {limits.dtype}; rescale them, or use "
+            "a float64 space"
+        )
+    return space_like(like, partition, weights, labels)
+
+
+def views_partition(angles: NDArray) -> Any:
+    """Return a partition with the `angles` as nodes, or the rows' numbers if they are unsorted."""
+    if len(angles) == 1:
+        return odl.nonuniform_partition(angles, min_pt=angles[0] - 0.5, max_pt=angles[0] + 0.5)
+    if (np.diff(angles) > 0).all():
+        return odl.nonuniform_partition(angles)
+    return odl.uniform_partition(-0.5, len(angles) - 0.5, len(angles))

@@ -1,0 +1,118 @@
+"""A thread pool for kernels that release the GIL.
+
+numba's own `parallel=True` dies in a forked child under GNU OpenMP, and its fallback aborts
+when two Python threads call at once. How work is cut here never changes a result: each item
+writes its own part of the output, in a fixed order.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from typing import TypeAlias
+
+#: Does the items ``start`` to ``stop``.
+Work: TypeAlias = Callable[[int, int], None]
+#: Is told the number of pixel-views finished since its last call.
+Tick: TypeAlias = Callable[[float], None] | None
+
+#: Pixel-views per task: enough to outweigh Python, and few enough for a prompt Ctrl-C.
+SMALLEST_TASK, LARGEST_TASK = 2**19, 2**25
+
+
+class _Pool:
+    """One executor for all operators, as large as the most threads ever asked for."""
+
+    def __init__(self) -> None:
+        self.reset()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self.reset)
+
+    def reset(self) -> None:
+        self._lock, self._size = threading.Lock(), 0
+        self._executor: ThreadPoolExecutor | None = None
+
+    def start(self, function: Callable[[], None], count: int) -> list[Future]:
+        with self._lock:
+            if self._executor is None or count > self._size:
+                self._executor = ThreadPoolExecutor(count, "odl_pixeldriven")
+                self._size = count
+            executor = self._executor
+        futures = []
+        with suppress(RuntimeError):  # at interpreter exit the caller works alone
+            for _ in range(count):
+                futures.append(executor.submit(function))
+        return futures
+
+
+_POOL = _Pool()
+
+
+def default_threads() -> int:
+    """Return the number of cores that this process may use, at most ``NUMBA_NUM_THREADS``."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("NUMBA_NUM_THREADS", "").strip()
+    return max(1, min(cores or 1, int(limit))) if limit.isdigit() else cores or 1
+
+
+def cut(count: int, cost: float, threads: int, grain: int = 1) -> list[tuple[int, int]]:
+    """Cut `count` items of `cost` pixel-views each into ever shorter tasks.
+
+    Tasks have at least `grain` items, as far as that leaves work for all threads.
+    """
+    least = max(int(SMALLEST_TASK / cost), min(grain, count // (2 * threads)), 1)
+    most = max(int(LARGEST_TASK / cost), least)
+    tasks, start = [], 0
+    while start < count:
+        share = (count - start) // (2 * threads) if threads > 1 else most
+        stop = min(start + min(max(share, least), most), count)
+        tasks.append((start, stop))
+        start = stop
+    return tasks
+
+
+def run(
+    make_work: Callable[[], Work],
+    count: int,
+    cost: float,
+    threads: int,
+    tick: Tick = None,
+    grain: int = 1,
+) -> None:
+    """Do `count` items on `threads` threads, the caller's among them.
+
+    Each thread calls `make_work` once, so that it can have scratch arrays of its own. `tick`
+    is called on the caller's thread. No thread is still at work when this returns or raises.
+    """
+    tasks = cut(count, cost, threads, grain)
+    helpers = min(threads, len(tasks)) - 1
+    tasks.reverse()
+    finished: list[int] = []
+
+    def report() -> None:
+        while tick is not None and finished:
+            tick(finished.pop() * cost)
+
+    def work_off(between: Callable[[], None] = lambda: None) -> None:
+        work = make_work()
+        while True:
+            try:
+                start, stop = tasks.pop()
+            except IndexError:
+                return
+            work(start, stop)
+            finished.append(stop - start)
+            between()
+
+    futures = _POOL.start(work_off, helpers) if helpers > 0 else []
+    try:
+        work_off(report)
+    finally:
+        tasks.clear()
+        futures = [future for future in futures if not future.cancel()]
+        if futures:
+            wait(futures)
+    for future in futures:
+        future.result()
+    report()

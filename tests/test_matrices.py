@@ -1,0 +1,177 @@
+"""The kernels against dense matrices of the formulas."""
+
+import numpy as np
+import odl
+import pytest
+from helpers import (
+    PATHS,
+    TOLERANCE,
+    apply,
+    arc,
+    assert_close,
+    cone,
+    cube,
+    fan,
+    noise,
+    parallel,
+    part,
+    square,
+    stack,
+    wobble,
+    wobble_3d,
+)
+from reference import dense_matrix, paper_matrix
+
+import odl_pixeldriven as pd
+from odl_pixeldriven._compat import as_numpy, dtype_of, tomo
+
+ANGLES = odl.nonuniform_partition(np.deg2rad([0, 17, 45, 90, 133, 180, 251]))
+MODELS = [("point", "hat"), ("point", "quadratic"), ("area", "box"), ("area", "hat"), ("area", "quadratic")]
+
+
+def assert_matches(A, matrix):
+    tolerance = TOLERANCE[dtype_of(A.domain).name]
+    f, g = as_numpy(noise(A.domain)), as_numpy(noise(A.range))
+    assert_close(apply(A, f), matrix @ f.ravel(), tolerance)
+    cells = [np.diff(edges) for edges in A.geometry.motion_partition.cell_boundary_vecs]
+    cells = cells[0] if len(cells) == 1 else np.outer(*cells)
+    weighted = (g.reshape(cells.size, -1) * cells.reshape(-1, 1)).ravel()
+    scale = A.geometry.det_partition.cell_volume / A.domain.cell_volume
+    assert_close(apply(A.adjoint, g), scale * (matrix.T @ weighted), tolerance)
+
+
+def problem(beam, ratio, dtype, shape=(37, 53)):
+    """A non-square image, and an off-centre detector narrower than it, `ratio` bins per pixel."""
+    space = odl.uniform_discr([-0.74, -1.06], [0.74, 1.06], shape, dtype=dtype)
+    width = space.cell_sides[0] / ratio * {"parallel": 1, "fan": 2, "arc": 2 / 5}[beam]
+    count = int(np.ceil(1.9 * ratio / space.cell_sides[0]))
+    bins = part(-0.45 * count * width, 0.55 * count * width, count)
+    if beam == "parallel":
+        return space, tomo.Parallel2dGeometry(ANGLES, bins)
+    return space, tomo.FanBeamGeometry(ANGLES, bins, 3, 3, 5 if beam == "arc" else None)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("beam", ["parallel", "fan"])
+@pytest.mark.parametrize("path", PATHS)
+def test_papers_sums_at_any_ratio(monkeypatch, path, beam, dtype):
+    monkeypatch.setenv("ODL_PIXELDRIVEN_SIMD", path)
+    for ratio in (1 / 50, 1 / 7, 0.5, 1, 1.3, 2, 2.99, 4, 8):
+        space, geometry = problem(beam, ratio, dtype)
+        A = pd.PixelDrivenRayTransform(space, geometry)
+        assert A.kernel_info.simd == path
+        assert_matches(A, paper_matrix(space, geometry))
+
+
+@pytest.mark.parametrize("make", [parallel, fan])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_every_entry_of_both_matrices(make, dtype):
+    space = odl.uniform_discr([-1, -0.3], [1, 0.3], (35, 9), dtype=dtype)
+    A = pd.PixelDrivenRayTransform(space, make(views=4, bins=83))
+    matrix = paper_matrix(space, A.geometry)
+    columns = [apply(A, e.reshape(space.shape)).ravel() for e in np.eye(space.size)]
+    rows = [apply(A.adjoint, e.reshape(A.range.shape)).ravel() for e in np.eye(A.range.size)]
+    assert_close(np.transpose(columns), matrix, TOLERANCE[dtype])
+    assert_close(np.array(rows), matrix * A.range.cell_volume / space.cell_volume, TOLERANCE[dtype])
+
+
+# Every model meets every beam, and over the list every path and precision, without compiling
+# the whole product.
+CASES = [
+    (beam, *model, PATHS[(m + b) % len(PATHS)], ["float32", "float64"][m % 2 if b < 2 else 1 - m % 2])
+    for m, model in enumerate(MODELS)
+    for b, beam in enumerate(["parallel", "fan", "arc"])
+]
+
+
+@pytest.mark.parametrize(("beam", "pixel", "profile", "path", "dtype"), CASES)
+def test_pixel_models_and_profiles(monkeypatch, beam, pixel, profile, path, dtype):
+    monkeypatch.setenv("ODL_PIXELDRIVEN_SIMD", path)
+    for ratio in (1 / 50, 0.4, 1, 2.5, 8):
+        space, geometry = problem(beam, ratio, dtype, shape=(23, 33))
+        A = pd.PixelDrivenRayTransform(space, geometry, pixel=pixel, profile=profile)
+        assert_matches(A, dense_matrix(space, geometry, pixel, profile))
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        parallel(det_pos_init=(1, 1), det_axis_init=(1, 0.3), translation=(0.2, -0.1)),
+        fan(src_shift_func=wobble, det_shift_func=wobble, det_axis_init=(-1, 0.2)),
+        arc(radius=3, src_shift_func=wobble, translation=(0.1, 0.2)),
+        arc(radius=40, det_axis_init=(-1, 0)),
+        tomo.FanBeamGeometry(part(0, 6, 9), part(-1.3, 1.4, 30), 1.8, 1, 2.8),
+    ],
+)
+def test_odd_geometries(geometry):
+    space = odl.uniform_discr([-0.8, -1.1], [1.1, 0.7], (41, 19))
+    assert_matches(pd.PixelDrivenRayTransform(space, geometry), dense_matrix(space, geometry))
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_complex_spaces(dtype):
+    A = pd.PixelDrivenRayTransform(square(dtype=dtype), fan())
+    assert_matches(A, paper_matrix(A.domain, A.geometry))
+
+
+@pytest.mark.parametrize("make", [parallel, fan])
+@pytest.mark.parametrize(("n", "views", "bins"), [(1, 1, 1), (1, 5, 7), (9, 1, 7), (9, 5, 1)])
+def test_sizes_of_one(make, n, views, bins):
+    A = pd.PixelDrivenRayTransform(square(n), make(views, bins))
+    assert_matches(A, paper_matrix(A.domain, A.geometry))
+
+
+@pytest.mark.parametrize("radius", [1.3, 0.9, 0.5])
+def test_pixels_outside_the_sources_circle_are_left_out(radius):
+    space, geometry = square(45), tomo.FanBeamGeometry(ANGLES, part(-4, 4, 31), radius, 2)
+    with pytest.warns(UserWarning, match="source's circle"):
+        A = pd.PixelDrivenRayTransform(space, geometry)
+    assert_matches(A, paper_matrix(space, geometry))
+    outside = sum(x * x for x in space.meshgrid) >= radius**2
+    assert np.isfinite(apply(A, np.where(outside, np.nan, 1.0))).all()
+    assert not apply(A.adjoint, A.range.one())[outside].any()
+
+
+def test_few_views_of_a_large_image_and_many_of_a_small_one():
+    for n, geometry in (600, parallel(2, 5)), (5, fan(700, 9)):
+        A = pd.PixelDrivenRayTransform(square(n), geometry)
+        assert_matches(A, paper_matrix(A.domain, geometry))
+
+
+def test_float32_stays_close_to_float64_on_a_large_image():
+    for geometry in parallel(5, 3072), fan(5, 3072), parallel(4, 3):
+        single, double = (pd.PixelDrivenRayTransform(square(2048, t), geometry) for t in ("float32", "float64"))
+        for values in as_numpy(noise(single.domain)), np.full((2048, 2048), 0.1, "float32"):
+            assert_close(single(values), double(values), 1e-5)
+        g = as_numpy(noise(single.range))
+        assert_close(single.adjoint(g), double.adjoint(g), 1e-5)
+
+
+PANEL = part([-1.6, -1.2], [1.4, 1.5], (13, 29))
+VOLUMES = {
+    "cone": cone(3, (11, 37)),
+    "helix": cone(5, pitch=3, axis=(1, 2, 3), src_shift_func=wobble_3d, det_shift_func=wobble_3d),
+    "tilted": tomo.Parallel3dAxisGeometry(part(0, 3, 3), PANEL, axis=(1, 0.2, 0.4)),
+    "skew": tomo.Parallel3dAxisGeometry(part(0, 3, 3), PANEL, det_axes_init=[(1, 0, 0), (0.4, 0, 1)]),
+    "euler": tomo.Parallel3dEulerGeometry(part([0, 0], [3, 2], (2, 2)), PANEL),
+}
+VOLUME_CASES = [(name, "point", "hat", PATHS[0], "float64") for name in VOLUMES]
+VOLUME_CASES += [("cone", *m, PATHS[n % len(PATHS)], "float32") for n, m in enumerate(MODELS)]
+VOLUME_CASES += [("helix", "area", "hat", PATHS[0], "float32"), ("tilted", "area", "box", PATHS[-1], "float64")]
+
+
+@pytest.mark.parametrize(("name", "pixel", "profile", "path", "dtype"), VOLUME_CASES)
+def test_volumes(monkeypatch, name, pixel, profile, path, dtype):
+    monkeypatch.setenv("ODL_PIXELDRIVEN_SIMD", path)
+    space = odl.uniform_discr([-1, -0.6, -1], [0.8, 1, 1.1], (9, 5, 35), dtype=dtype)
+    A = pd.PixelDrivenRayTransform(space, VOLUMES[name], pixel=pixel, profile=profile)
+    assert A.kernel_info.kernel == "3D"
+    assert_matches(A, dense_matrix(space, VOLUMES[name], pixel, profile))
+
+
+@pytest.mark.parametrize("slices", [3, 17])
+def test_stacks(slices):
+    space, geometry = cube((11, 9, slices)), stack(slices, views=4, bins=13)
+    A = pd.PixelDrivenRayTransform(space, geometry)
+    assert A.kernel_info.kernel.startswith("stack")
+    assert_matches(A, dense_matrix(space, geometry))
