@@ -19,9 +19,10 @@ from typing import NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 
+from .compiler import inline
 from .footprint import PAD, Shadow, clamp, shadow_at
 from .lanes import Vector, any_above, splat, sqrt, where_above
-from .spec import ARC, FLAT, PARALLEL, Spec, inline
+from .spec import ARC, FLAT, PARALLEL, Spec
 
 #: An affine function: the steps along both image axes and the value at the origin.
 Form: TypeAlias = tuple[float, float, float]

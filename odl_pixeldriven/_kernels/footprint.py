@@ -11,8 +11,9 @@ to the next, even by rounding, so no share is negative.
 
 from typing import NamedTuple, TypeAlias
 
+from .compiler import inline
 from .lanes import Vector, difference, floor, splat, where_above
-from .spec import Spec, inline
+from .spec import Spec
 
 Quad: TypeAlias = tuple[Vector, Vector, Vector, Vector]
 Tails: TypeAlias = tuple[Vector, Vector, Vector]
@@ -85,13 +86,10 @@ def _beyond(spec: Spec, shadow: Shadow, reach: Vector) -> Vector:
 
 
 @inline
-def _ramp(spec: Spec, shadow: Shadow, reach: Vector) -> Vector:
-    """Return the shadow's mean distance past such a knot, with 0 for what falls short."""
-    reach = max(reach, 0.0)
-    if not spec.area:
-        return reach
+def _softened(shadow: Shadow, reach: Vector) -> Vector:
+    """Return by how much a shadow's mean overshoot of a knot is less than its end's, `reach`."""
     inside = min(reach, shadow.width)
-    return reach - inside * (1.0 - inside * (shadow.density * 0.5))
+    return inside * (1.0 - inside * (shadow.density * 0.5))
 
 
 @inline
@@ -113,8 +111,9 @@ def _hat(spec: Spec, shadow: Shadow, low: Vector, high: Vector) -> Tails:
         one = min(low, 1.0)
         two = min(low - one, 1.0)
         return one, two, low - one - two
-    one = 1.0 - _ramp(spec, shadow, 1.0 - low)
-    three = _ramp(spec, shadow, high - 2.0) if spec.cells > 2 else zero
+    first, reach = min(low, 1.0), max(high - 2.0, 0.0)
+    one = first + _softened(shadow, 1.0 - first)
+    three = reach - _softened(shadow, reach) if spec.cells > 2 else zero
     # The tails of the hat add up to the shadow's centre.
     return one, clamp(low + shadow.width * 0.5 - one - three, three, one), three
 

@@ -9,9 +9,10 @@ from typing import NamedTuple, TypeAlias
 from numpy.typing import NDArray
 
 from .beams import NEAREST, origin_near
+from .compiler import inline
 from .footprint import PAD, Shadow, shadow_at
 from .lanes import Vector, splat, where_above
-from .spec import PARALLEL, Spec, inline
+from .spec import PARALLEL, Spec
 
 Form: TypeAlias = tuple[float, float, float, float]
 Point: TypeAlias = tuple[float, float, float]

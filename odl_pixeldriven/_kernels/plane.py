@@ -9,6 +9,7 @@ Back: a vector is a compact block of pixels, whose bins lie close enough for a p
 from numpy.typing import NDArray
 
 from .beams import Frame, cast, frame_at, steps, transposed
+from .compiler import inline, kernel
 from .footprint import (
     PAD,
     Shadow,
@@ -23,15 +24,15 @@ from .footprint import (
 )
 from .lanes import Vector, all_within, any_above, floor, iota, splat, whole
 from .memory import gather_quads, item, load, pick_quads, store
-from .scatter import PIXELS_PER_FOLD, Scatter, copy_offsets, flush, fold, push
-from .spec import PARALLEL, Spec, inline, kernel
+from .scatter import FIRST_TURN, PIXELS_PER_FOLD, Scatter, copy_offsets, flush, fold, push
+from .spec import PARALLEL, Spec
 from .tiles import MARGIN, VIEWS_PER_SUM, Pair, copy_span, lane_grid, note, noted, tile_at
 
 TILE = 32
 CENTRE = 0.5 * (TILE - 1)
 COPIES = 4
 #: Numbers in the `notes` of both kernels; the extra keeps their planes in different cache sets.
-NOTES = 4 * (TILE * TILE + 80)
+NOTES = 3 * (TILE * TILE + 80)
 
 
 @kernel
@@ -136,7 +137,7 @@ def forward(
     for q0 in range(0, len(views), batch):
         count = min(batch, len(views) - q0)
         for first in range(band[0], band[1], per_fold):
-            turn = 0
+            turn = FIRST_TURN
             for tile in range(first, min(first + per_fold, band[1])):
                 i0, j0, height, width = tile_at(tile, TILE, shape[0], shape[1])
                 for q in range(count):
@@ -190,9 +191,13 @@ def _pick_block(
     index = whole(cell) - start
     if not all_within(index, spec.window):
         return False
-    if spec.area and any_above(shadow.low - cell + shadow.width, spec.cells):
+    values = pick_quads(spec, data, first + start, index)
+    if spec.area and spec.cells > 2 and not any_above(shadow.width, 1.0):
+        value = weighted_sum(spec.narrow, shares(spec.narrow, shadow, cell), values)
+    elif spec.area and any_above(shadow.low - cell + shadow.width, spec.cells):
         return False
-    value = weighted_sum(spec, shares(spec, shadow, cell), pick_quads(spec, data, first + start, index))
+    else:
+        value = weighted_sum(spec, shares(spec, shadow, cell), values)
     store(sums, at, load(spec, sums, at) + value * gain)
     return True
 

@@ -7,13 +7,14 @@ many as a vector has lanes. Sinograms are laid out as (view, padded bin, slice o
 from numpy.typing import NDArray
 
 from .beams import cast, frame_at, steps, transposed
+from .compiler import inline, kernel
 from .footprint import PAD, confine, part_in, shares
-from .lanes import any_above, whole
+from .lanes import any_above, iota, splat, whole
 from .memory import item, load, store
-from .spec import Spec, inline, kernel
-from .tiles import Pair, copy_span, lane_grid, tile_at
+from .spec import Spec
+from .tiles import Pair, copy_span, tile_at
 
-TILE = 8
+TILE = 16
 CENTRE = 0.5 * (TILE - 1)
 
 
@@ -40,8 +41,9 @@ def _exchange(
             frame, slow, fast = transposed(frame), fast, slow
         first = q * (bins + 2 * PAD) + frame.origin
         for pixel in range(0, TILE * TILE, size):
-            row, column = lane_grid(one, pixel, TILE)
-            shadow, gain = cast(one, frame, row - CENTRE, column - CENTRE)
+            i, j = divmod(pixel, TILE)
+            row, column = splat(one, i - CENTRE), iota(one) + (j - CENTRE)
+            shadow, gain = cast(one, frame, row, column)
             shadow, cell, most = confine(one, shadow, frame.least, frame.most)
             while True:
                 part, fraction = part_in(one, shadow, cell)
@@ -50,7 +52,7 @@ def _exchange(
                     store(weights, tap * size, quad[tap] * (gain * fraction))
                 store(cells, 0, whole(cell))
                 for n in range(size):
-                    at = (pixel + n) // TILE * slow + (pixel + n) % TILE * fast
+                    at = i * slow + (j + n) * fast
                     target, value = (first + item(cells, n)) * lanes, load(spec, voxels, at)
                     for tap in range(spec.taps):
                         weight, there = item(weights, tap * size + n), target + tap * lanes

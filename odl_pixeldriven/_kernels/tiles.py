@@ -4,10 +4,11 @@ from typing import TypeAlias
 
 from numpy.typing import NDArray
 
+from .compiler import inline
 from .footprint import Shadow
 from .lanes import Vector, floor, iota, splat
 from .memory import load, store
-from .spec import PARALLEL, Spec, inline
+from .spec import PARALLEL, Spec
 
 Pair: TypeAlias = tuple[int, int]
 
@@ -51,19 +52,18 @@ def note(spec: Spec, notes: NDArray, at: int, shadow: Shadow, weight: Vector) ->
 
     Two short passes keep more of the CPU busy than one that waits for a division.
     """
-    plane = len(notes) // 4
+    plane = len(notes) // 3
     store(notes, at, shadow.low)
     if spec.beam != PARALLEL:
         store(notes, at + plane, weight)
     if spec.area:
         store(notes, at + 2 * plane, shadow.width)
-        store(notes, at + 3 * plane, shadow.density)
 
 
 @inline
 def noted(spec: Spec, notes: NDArray, at: int) -> tuple[Shadow, Vector]:
     """Return what `note` kept. Parallel beams have the weight 1."""
-    plane = len(notes) // 4
-    width, density = load(spec, notes, at + 2 * plane), load(spec, notes, at + 3 * plane)
+    plane = len(notes) // 3
+    width = load(spec, notes, at + 2 * plane)
     weight = splat(spec, 1.0) if spec.beam == PARALLEL else load(spec, notes, at + plane)
-    return Shadow(load(spec, notes, at), width, density), weight
+    return Shadow(load(spec, notes, at), width, 1.0 / width), weight

@@ -6,16 +6,17 @@ numbers of a slot are a square of 2 x 2 bins.
 
 from numpy.typing import NDArray
 
+from .compiler import inline, kernel
 from .footprint import PAD, Quad, Shadow, confine, part_in, shares, weighted_sum
 from .lanes import Vector, all_within, any_above, iota, lane, splat, whole
 from .memory import gather_quads, load, pick_quads, store
 from .panel import Frame, Point, cast, frame_at, sees
-from .scatter import PIXELS_PER_FOLD, Scatter, copy_offsets, flush, fold, push
-from .spec import Spec, inline, kernel
+from .scatter import FIRST_TURN, PIXELS_PER_FOLD, Scatter, copy_offsets, flush, fold, push
+from .spec import Spec
 from .tiles import MARGIN, Pair, copy_span, tile_at
 
 #: A brick has `TILE` x `TILE` x `DEPTH` voxels.
-TILE, DEPTH = 8, 32
+TILE, DEPTH = 8, 64
 CENTRE = 0.5 * (TILE - 1), 0.5 * (TILE - 1), 0.5 * (DEPTH - 1)
 #: From a brick's centre to a voxel beyond its faces, which takes in every shadow.
 RADII = CENTRE[0] + 2.0, CENTRE[1] + 2.0, CENTRE[2] + 2.0
@@ -95,7 +96,7 @@ def forward(
     strides = width * 4 * copies, 4 * copies
     per_fold = PIXELS_PER_FOLD * height * width // voxels.size + 1
     for first in range(band[0], band[1], per_fold):
-        turn = 0
+        turn = FIRST_TURN
         for brick in range(first, min(first + per_fold, band[1])):
             i0, j0, k0, rows, columns, layers = _brick_at(brick, volume.shape)
             packed = False

@@ -17,7 +17,7 @@ from .threads import Tick, Work, run
 #: Thinner stacks would leave lanes empty, and go slice by slice.
 FEWEST_SLICES = 16
 #: Views that share one copy of a tile, forward and back.
-FORWARD_VIEWS, BACK_VIEWS = 16, 64
+FORWARD_VIEWS, BACK_VIEWS = 32, 64
 
 ALL = slice(None)
 

@@ -39,7 +39,7 @@ class VolumeProjector(Projector):
         slots = copies * self._padded_bins
         # Views share a brick while it is in the cache, as far as memory and Ctrl-C allow.
         spare = (image.size + out.size) // 2
-        batch = max(min(spare // (5 * slots * self.threads), 2**28 // max(image.size, slots), 4), 1)
+        batch = max(min(spare // (5 * slots * self.threads), 2**28 // max(image.size, slots), 8), 1)
 
         def make() -> Project:
             voxels, scatter = zeros(BRICK, self.dtype), self._scatter(spec, batch * slots)
