@@ -8,7 +8,8 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-_TOMO = "odl.tomo" if odl.__version__.startswith("0.") else "odl.applications.tomo"
+_OLD = odl.__version__.startswith("0.")
+_TOMO = "odl.tomo" if _OLD else "odl.applications.tomo"
 
 tomo: Any = import_module(_TOMO)
 RAY_TRAFO_IMPLS: Any = import_module(f"{_TOMO}.operators.ray_trafo").RAY_TRAFO_IMPLS
@@ -43,14 +44,17 @@ def element_of(space: Any, values: NDArray) -> Any:
 
 def space_like(space: Any, partition: Any, weighting: float | NDArray, labels: Any) -> Any:
     """Return a space on `partition` with the data type and array back end of `space`."""
+    given: Any = weighting
     if isinstance(weighting, np.ndarray):
-        compact = weighting.astype(np.finfo(dtype_of(space)).dtype)
-        if space.impl == "numpy":
-            weighting = np.broadcast_to(compact, partition.shape)
-        else:
+        given = weighting.astype(np.finfo(dtype_of(space)).dtype)
+        if _OLD:
+            given = np.broadcast_to(given, partition.shape)
+        else:  # wrapped here, since ODL would check a bare array at its full size
             arrays = space.array_namespace
-            weighting = arrays.broadcast_to(arrays.asarray(compact), partition.shape)
-    tspace = space.tspace_type(partition.shape, dtype=space.dtype, weighting=weighting)
+            given = arrays.broadcast_to(arrays.asarray(given), partition.shape)
+            kind = import_module("odl.core.space.weightings.weighting").ArrayWeighting
+            given = kind(given, impl=space.impl, device=space.device)
+    tspace = space.tspace_type(partition.shape, dtype=space.dtype, weighting=given)
     return odl.DiscretizedSpace(partition, tspace, axis_labels=labels)
 
 

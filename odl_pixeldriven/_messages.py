@@ -17,8 +17,6 @@ class ResolutionWarning(UserWarning):
     ...     A = pd.PixelDrivenFanbeam.from_paper(space, 4, 8, num_angles=10, num_bins=200)
     """
 
-    __module__ = "odl_pixeldriven"
-
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn on behalf of the first caller outside this package and ODL."""

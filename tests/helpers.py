@@ -100,6 +100,8 @@ def run_python(*args, cwd=None, timeout=300, **env):
     """Run Python in a new process that can import these helpers, and return what it prints."""
     env = os.environ | {"PYTHONPATH": str(ROOT / "tests"), "MPLBACKEND": "agg"} | env
     command = [sys.executable, *(textwrap.dedent(str(arg)) for arg in args)]
-    done = subprocess.run(command, cwd=cwd, env=env, text=True, capture_output=True, timeout=timeout)
+    done = subprocess.run(
+        command, cwd=cwd, env=env, text=True, capture_output=True, timeout=timeout
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -26,7 +26,13 @@ import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy, dtype_of, tomo
 
 ANGLES = odl.nonuniform_partition(np.deg2rad([0, 17, 45, 90, 133, 180, 251]))
-MODELS = [("point", "hat"), ("point", "quadratic"), ("area", "box"), ("area", "hat"), ("area", "quadratic")]
+MODELS = [
+    ("point", "hat"),
+    ("point", "quadratic"),
+    ("area", "box"),
+    ("area", "hat"),
+    ("area", "quadratic"),
+]
 
 
 def assert_matches(A, matrix):
@@ -78,7 +84,12 @@ def test_every_entry_of_both_matrices(make, dtype):
 # Every model meets every beam, and over the list every path and precision, without compiling
 # the whole product.
 CASES = [
-    (beam, *model, PATHS[(m + b) % len(PATHS)], ["float32", "float64"][m % 2 if b < 2 else 1 - m % 2])
+    (
+        beam,
+        *model,
+        PATHS[(m + b) % len(PATHS)],
+        ["float32", "float64"][m % 2 if b < 2 else 1 - m % 2],
+    )
     for m, model in enumerate(MODELS)
     for b, beam in enumerate(["parallel", "fan", "arc"])
 ]
@@ -140,7 +151,9 @@ def test_few_views_of_a_large_image_and_many_of_a_small_one():
 
 def test_float32_stays_close_to_float64_on_a_large_image():
     for geometry in parallel(5, 3072), fan(5, 3072), parallel(4, 3):
-        single, double = (pd.PixelDrivenRayTransform(square(2048, t), geometry) for t in ("float32", "float64"))
+        single, double = (
+            pd.PixelDrivenRayTransform(square(2048, t), geometry) for t in ("float32", "float64")
+        )
         for values in as_numpy(noise(single.domain)), np.full((2048, 2048), 0.1, "float32"):
             assert_close(single(values), double(values), 1e-5)
         g = as_numpy(noise(single.range))
@@ -152,12 +165,17 @@ VOLUMES = {
     "cone": cone(3, (11, 37)),
     "helix": cone(5, pitch=3, axis=(1, 2, 3), src_shift_func=wobble_3d, det_shift_func=wobble_3d),
     "tilted": tomo.Parallel3dAxisGeometry(part(0, 3, 3), PANEL, axis=(1, 0.2, 0.4)),
-    "skew": tomo.Parallel3dAxisGeometry(part(0, 3, 3), PANEL, det_axes_init=[(1, 0, 0), (0.4, 0, 1)]),
+    "skew": tomo.Parallel3dAxisGeometry(
+        part(0, 3, 3), PANEL, det_axes_init=[(1, 0, 0), (0.4, 0, 1)]
+    ),
     "euler": tomo.Parallel3dEulerGeometry(part([0, 0], [3, 2], (2, 2)), PANEL),
 }
 VOLUME_CASES = [(name, "point", "hat", PATHS[0], "float64") for name in VOLUMES]
 VOLUME_CASES += [("cone", *m, PATHS[n % len(PATHS)], "float32") for n, m in enumerate(MODELS)]
-VOLUME_CASES += [("helix", "area", "hat", PATHS[0], "float32"), ("tilted", "area", "box", PATHS[-1], "float64")]
+VOLUME_CASES += [
+    ("helix", "area", "hat", PATHS[0], "float32"),
+    ("tilted", "area", "box", PATHS[-1], "float64"),
+]
 
 
 @pytest.mark.parametrize(("name", "pixel", "profile", "path", "dtype"), VOLUME_CASES)

@@ -48,6 +48,17 @@ class Rays:
         source = None if self.source is None else self.source[views]
         return replace(self, origin=self.origin[views], axes=self.axes[views], source=source)
 
+    def turned(self, centre: NDArray, angles: NDArray) -> "Rays":
+        """Return the views of a line detector, each turned further about `centre`."""
+        cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
+
+        def turn(vectors: NDArray) -> NDArray:
+            return cos * vectors + sin * vectors[:, ::-1] * [-1, 1]
+
+        source = None if self.source is None else centre + turn(self.source - centre)
+        origin, axes = centre + turn(self.origin - centre), turn(self.axes[:, 0])[:, None]
+        return replace(self, origin=origin, axes=axes, source=source)
+
     @property
     def normal(self) -> NDArray:
         """Unit normals of the detector at its origin."""
@@ -75,6 +86,25 @@ class Rays:
             return np.broadcast_to(self.normal[:, None], (len(self.origin), u.shape[1], 2))
         rays = self.points(u) - self.source[:, None]
         return rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+
+    def parameters(self, points: NDArray) -> NDArray:
+        """Return where the rays through points of shape (views, n, 2) meet a line detector."""
+        axis, origin = self.axes, self.origin[:, None]
+        if self.source is None:
+            return dot(points - origin, axis)
+        source = self.source[:, None]
+        rays = points - source
+        if self.curvature is None:
+            return cross(source - origin, rays) / cross(axis, rays)
+        normal = self.normal[:, None]
+        away = source - (origin - self.curvature * normal)
+        a, b = dot(rays, rays), dot(rays, away)
+        root = np.sqrt(b * b - a * (dot(away, away) - self.curvature**2))
+        middle = self.bins.middle[None]
+        outward = self.points(middle) - source + away
+        side = np.sign(dot(self.directions(middle), outward))  # the far or the near intersection
+        hits = away + rays * ((side * root - b) / a)[..., None]
+        return middle + np.arctan2(cross(hits, outward), dot(hits, outward))
 
 
 def cross(a: NDArray, b: NDArray) -> NDArray:
@@ -130,7 +160,9 @@ def _orbit(geometry: Any, source: NDArray) -> Orbit:
     orbit = Orbit(np.array(geometry.translation), axis, float(geometry.src_radius))
     nearest = float(np.linalg.norm(orbit.across(source), axis=1).min())
     # Without shifts, keep the exact radius: it decides about pixels that lie on the circle.
-    return orbit if abs(nearest - orbit.radius) < 1e-12 * nearest else replace(orbit, radius=nearest)
+    return (
+        orbit if abs(nearest - orbit.radius) < 1e-12 * nearest else replace(orbit, radius=nearest)
+    )
 
 
 def _check_facing(rays: Rays, source: NDArray) -> None:

@@ -104,7 +104,9 @@ def _parallel(image: Grid, rays: Rays, shift: float) -> Table:
     factor = np.full((1,) * len(image.shape), _density(image, rays))
     ratio = float(np.abs(positions[..., :-1]).max())
     views, spans = _rows(depth, positions), _spans(image, None)
-    return Table(PARALLEL, views, image.shape, rays.bins.shape, lambda _: factor, spans, (ratio, ratio))
+    return Table(
+        PARALLEL, views, image.shape, rays.bins.shape, lambda _: factor, spans, (ratio, ratio)
+    )
 
 
 def _flat(image: Grid, rays: Rays, source: NDArray, shift: float) -> Table:
@@ -131,7 +133,9 @@ def _flat(image: Grid, rays: Rays, source: NDArray, shift: float) -> Table:
     per_view = _per_view(factor, np.column_stack([distance, foot]), len(mesh))
     ratios = _ratios(image, rays, float((scale[..., None] * np.abs(duals * image.step)).max()))
     spans = _spans(image, rays.orbit)
-    return Table(FLAT, _rows(depth, positions), image.shape, rays.bins.shape, per_view, spans, ratios)
+    return Table(
+        FLAT, _rows(depth, positions), image.shape, rays.bins.shape, per_view, spans, ratios
+    )
 
 
 def _arc(image: Grid, rays: Rays, source: NDArray, radius: float, shift: float) -> Table:

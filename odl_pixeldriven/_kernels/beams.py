@@ -1,7 +1,8 @@
 """Where pixels land on a line detector.
 
-A view is three affine functions ``A, B, C`` of the pixel index, nine numbers; an arc adds
-``t0``, ``k`` and the tangent of a quarter of its angle. The position ``t``, in bins, and the gain of a pixel are:
+A view is three affine functions ``A, B, C`` of the pixel index, nine numbers. An arc adds
+``t0``, ``k`` and the tangent of a quarter of its angle. The position ``t``, in bins, and the
+gain of a pixel are:
 
 ========  =========================================================  =========
 parallel  ``t = C``                                                  ``1``

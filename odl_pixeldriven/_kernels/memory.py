@@ -92,7 +92,7 @@ def pick_quads(_: Any, spec: Any, array: Any, at: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         memory, picked = _Memory(context, builder, array, args[1]), []
         orders = split(builder, args[3], kind.native)
-        permute = _permute_two if spec.spec.wide else _permute
+        permute: Any = _permute_two if spec.spec.wide else _permute
         for n in range(4):
             window = memory.read(builder.add(args[2], I64(n)), spec.spec.window)
             parts = split(builder, window, kind.native)
@@ -141,7 +141,9 @@ def gather_quads(_: Any, array: Any, at: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         memory, count = _Memory(context, builder, array, args[0]), kind.count
-        offsets = [builder.sext(builder.extract_element(args[2], I32(n)), I64) for n in range(count)]
+        offsets = [
+            builder.sext(builder.extract_element(args[2], I32(n)), I64) for n in range(count)
+        ]
         quads = [memory.read(builder.add(args[1], offset), 4) for offset in offsets]
         rows = _transpose(builder, [join(builder, quads[n::4]) for n in range(4)])
         return context.make_tuple(builder, result, rows)
@@ -157,7 +159,8 @@ def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
         order = [group + n % 4 + n // 4 * count for group in range(0, count, 4) for n in pattern]
         return shuffle(builder, x, y, order)
 
-    halves = [(mix(*rows[:2], p), mix(*rows[2:], p)) for p in ((0, 4, 1, 5), (2, 6, 3, 7))]
+    a, b, c, d = rows
+    halves = [(mix(a, b, p), mix(c, d, p)) for p in ((0, 4, 1, 5), (2, 6, 3, 7))]
     return [mix(x, y, p) for x, y in halves for p in ((0, 1, 4, 5), (2, 3, 6, 7))]
 
 

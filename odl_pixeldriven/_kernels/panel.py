@@ -49,7 +49,9 @@ def _less(x: Form, times: float, y: Form) -> Form:
 @inline
 def _axis(form: Form, depth: Form, bins: int) -> Axis:
     origin = origin_near(form[3] / depth[3], bins)
-    return Axis(_less(form, float(origin), depth), origin, float(-origin), float(bins + PAD - origin))
+    return Axis(
+        _less(form, float(origin), depth), origin, float(-origin), float(bins + PAD - origin)
+    )
 
 
 @inline
@@ -91,7 +93,9 @@ def _shadow(spec: Spec, form: Form, depth: Form, value: Vector, inverse: Vector)
 
 
 @inline
-def cast(spec: Spec, frame: Frame, i: Vector, j: Vector, k: Vector) -> tuple[Shadow, Shadow, Vector]:
+def cast(
+    spec: Spec, frame: Frame, i: Vector, j: Vector, k: Vector
+) -> tuple[Shadow, Shadow, Vector]:
     """Return the voxels' shadows on both axes of the panel, and their gains."""
     inverse = splat(spec, 1.0)
     if spec.beam != PARALLEL:

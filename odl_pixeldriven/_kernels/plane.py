@@ -97,7 +97,12 @@ def _project_strip(
             for i in range(start, stop):
                 shadow, mass = _line(spec, frame, column, notes, pixels, at, i)
                 a, b, c = tails(spec, shadow, cell)
-                total, one, two, three = total + mass, one + a * mass, two + b * mass, three + c * mass
+                total, one, two, three = (
+                    total + mass,
+                    one + a * mass,
+                    two + b * mass,
+                    three + c * mass,
+                )
             target = whole(cell) * (4 * COPIES) + offset
             turn = push(spec, scatter, turn, target, untail(total, (one, two, three)))
         elif run > 1:
@@ -153,7 +158,17 @@ def forward(
                     for j in range(0, columns, spec.lanes):
                         column = iota(spec) + (j - CENTRE)
                         turn = _project_strip(
-                            spec, frame, tiles, at + j, column, rows, run, offset, notes, scatter, turn
+                            spec,
+                            frame,
+                            tiles,
+                            at + j,
+                            column,
+                            rows,
+                            run,
+                            offset,
+                            notes,
+                            scatter,
+                            turn,
                         )
             flush(spec, scatter, turn)
             for q in range(count):
@@ -245,7 +260,9 @@ def back(
                 first = MARGIN + q * (bins + 2 * PAD) + frame.origin
                 count = _survey(spec, frame, rows, columns, notes)
                 for at in range(0, count, spec.lanes):
-                    if not (spec.permutes and _pick_block(spec, frame, data, first, notes, at, sums)):
+                    if not (
+                        spec.permutes and _pick_block(spec, frame, data, first, notes, at, sums)
+                    ):
                         for n in range(at, at + spec.lanes, spec.native):
                             _gather(spec.single, frame, data, first, notes, n, sums)
             for n in range(len(sums)):

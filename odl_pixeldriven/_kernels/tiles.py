@@ -35,7 +35,7 @@ def lane_grid(spec: Spec, first: int, width: int) -> tuple[Vector, Vector]:
 
 
 @inline
-def copy_span(source: NDArray, span: NDArray, first: int, target: NDArray) -> None:
+def copy_span(source: NDArray, span: NDArray | Pair, first: int, target: NDArray) -> None:
     """Fill `target` with ``source[first:]`` inside the index range `span`, and 0 elsewhere."""
     start = min(max(span[0] - first, 0), len(target))
     stop = min(max(span[1] - first, start), len(target))

@@ -118,7 +118,9 @@ def forward(
                         for k in range(0, layers, spec.lanes):
                             u, v, gain = cast(spec, frame, x, y, z)
                             mass = gain * load(spec, voxels, (i * TILE + j) * DEPTH + k)
-                            turn = _scatter_voxels(spec, frame, u, v, mass, strides, offset, scatter, turn)
+                            turn = _scatter_voxels(
+                                spec, frame, u, v, mass, strides, offset, scatter, turn
+                            )
                             z += spec.lanes
                         y += 1.0
         flush(spec, scatter, turn)

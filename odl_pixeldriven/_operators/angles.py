@@ -61,7 +61,9 @@ def partition_weights(choice: Any, partition: Any, *, check_gaps: bool) -> NDArr
     return reduce(np.multiply.outer, per_axis)
 
 
-def scan_weights(choice: Any, angles: NDArray, periods: tuple[float, ...], *, check_gaps: bool) -> NDArray:
+def scan_weights(
+    choice: Any, angles: NDArray, periods: tuple[float, ...], *, check_gaps: bool
+) -> NDArray:
     """Return the weights that `choice` names for angles in any order.
 
     `periods` are the turns after which the scan could close: none for a helix, a full one for
@@ -115,6 +117,12 @@ def covered_weights(angles: NDArray, period: float | None) -> NDArray | None:
     else:
         gaps = _gaps(distinct, 0, period, periodic=True)
     return None if _has_wedge(distinct, gaps) else _shared(angles, gaps)
+
+
+def largest_step(angles: NDArray) -> float:
+    """Return the largest gap between neighbouring angles that is no wedge."""
+    gaps = np.diff(_distinct(unroll(angles, TURN))[0])
+    return float(gaps[gaps <= WEDGE * _usual_step(gaps)].max()) if gaps.size else TURN / 2
 
 
 def interval_weights(angles: ArrayLike, intervals: ArrayLike, *, degrees: bool = False) -> NDArray:
@@ -225,7 +233,7 @@ def _has_wedge(angles: NDArray, gaps: NDArray) -> bool:
 
 def _warn_of_wedge(angles: NDArray, gaps: NDArray) -> None:
     if _has_wedge(angles, gaps):
-        beside = np.rad2deg(angles[max(np.argmax(gaps) - 1, 0)])
+        beside = np.rad2deg(angles[max(int(np.argmax(gaps)) - 1, 0)])
         warn(
             f"the angles leave a missing wedge beside {beside:.4g}°, and the views at its edges "
             "get all its weight; pass `angle_weights=interval_weights(angles, intervals)`, or "

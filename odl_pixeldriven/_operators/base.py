@@ -1,6 +1,5 @@
-"""The ODL operator around a function on NumPy arrays."""
+"""The ODL operator around a real matrix that acts on NumPy arrays."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._compat import as_numpy, dtype_of, element_of
 from .checks import shape_fault
+from .progress import Progress
 
 
 class ArrayOperator(odl.Operator):
@@ -42,20 +42,34 @@ class ArrayOperator(odl.Operator):
             return self.domain.element(values)
         return element_of(self.domain, values)
 
-    def _apply(self, function: Callable[..., None], x: Any, out: Any, *args: Any) -> Any:
-        """Let `function` write from array to array, and return what `_call` has to."""
+    def _call(self, x: Any, out: Any = None, **kwargs: Any) -> Any:
+        progress = kwargs.pop("progress", None)
+        if kwargs:
+            raise TypeError(
+                f"unknown arguments {sorted(kwargs)}; a call takes `out` and `progress`"
+            )
         result = self.range.element() if out is None else out
-        target: NDArray = as_numpy(result)
+        given, target, dtype = as_numpy(x), as_numpy(result), dtype_of(self.range)
         if not target.flags.writeable or 0 in _strides_in_use(target):
             raise ValueError("`out` is read-only; pass a writable element, or leave `out` out")
-        if target.dtype == dtype_of(self.range) and target.flags.aligned:
-            function(as_numpy(x), target, *args)
+        if given.dtype != dtype or not given.flags.aligned or np.may_share_memory(given, target):
+            given = given.astype(dtype, casting="same_kind")
+        if target.dtype == dtype and target.flags.aligned:
+            self._multiply(given, target, progress)
         else:
-            exact = np.empty(target.shape, dtype_of(self.range))
-            function(as_numpy(x), exact, *args)
+            exact = np.empty(target.shape, dtype)
+            self._multiply(given, exact, progress)
             np.copyto(target, exact)
         # ODL compares a returned `out` with itself number by number, and fails on NaN.
         return result if out is None else None
+
+    def _multiply(self, x: NDArray, out: NDArray, progress: Progress = None) -> None:
+        """Write the matrix times `x` to `out`; both are aligned, apart, and of our dtype."""
+        raise NotImplementedError
+
+    def _multiply_transposed(self, x: NDArray, out: NDArray) -> None:
+        """Do the same with the plain transpose, which knows nothing of the spaces' weights."""
+        raise NotImplementedError
 
 
 def _strides_in_use(array: NDArray) -> list[int]:

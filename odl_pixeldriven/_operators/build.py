@@ -56,7 +56,9 @@ def engine_for_geometry(
         weights = partition_weights(angle_weights, views, check_gaps=weighted)
     else:
         views = views_partition(geometry.angles[rows])
-        weights = scan_weights(angle_weights, geometry.angles[rows], _periods(geometry), check_gaps=weighted)
+        weights = scan_weights(
+            angle_weights, geometry.angles[rows], _periods(geometry), check_gaps=weighted
+        )
     if proj_space is None:
         used = weights if weighted else np.ones_like(weights)
         proj_space = sinogram_space(vol_space, views, geometry.det_partition, rays.bins, used)
@@ -101,7 +103,9 @@ def pixel_ratio(engine: Engine) -> float:
     bins = rays.bins.step * (rays.curvature or 1)
     if rays.source is not None and rays.orbit is not None:
         to_axis = np.linalg.norm(rays.orbit.across(rays.source), axis=1)
-        to_detector = np.linalg.norm(rays.orbit.across(rays.source) - rays.orbit.across(rays.origin), axis=1)
+        to_detector = np.linalg.norm(
+            rays.orbit.across(rays.source) - rays.orbit.across(rays.origin), axis=1
+        )
         bins = bins * (to_axis.mean() / to_detector.mean() or 1)
     widths = step.max() if len(step) == 2 else np.abs(rays.axes * step).max(axis=(0, 2))
     return float((widths / bins).max())

@@ -1,10 +1,7 @@
 """From a setup to the transform and its weighted adjoint on NumPy arrays."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,15 +11,11 @@ from .._geometry.grid import grid_of
 from .._geometry.rays import Rays, rays_of
 from .._geometry.table import build_table
 from .._kernels.cpu import chosen_path
-from .._messages import import_extra
 from .._projectors import make_projector
 from .._projectors.base import Factors, Options, scale
-from .._projectors.threads import Tick
+from .progress import Progress, ticks
 from .setup import DEGREES, Setup
 from .spaces import weights_of
-
-#: True for a progress bar, or a function that is told the finished fraction of a call.
-Progress: TypeAlias = bool | Callable[[float], object] | None
 
 
 class Engine:
@@ -34,7 +27,9 @@ class Engine:
 
     def __init__(self, setup: Setup, rays: Rays | None = None) -> None:
         self.setup = setup
-        self.rays = rays or take_rows(rays_of(setup.geometry), setup.geometry.motion_partition.shape, setup.rows)
+        self.rays = rays or take_rows(
+            rays_of(setup.geometry), setup.geometry.motion_partition.shape, setup.rows
+        )
         self.image = grid_of(setup.domain.partition, "vol_space")
         self.dtype = dtype_of(setup.domain)
         self.image_weights = weights_of(setup.domain, "vol_space")
@@ -43,9 +38,11 @@ class Engine:
         options = Options(chosen_path(), real, degree, setup.pixel == "area", setup.threads)
         self.projector = make_projector(build_table(self.image, self.rays, degree), options)
         self._flat_shape = (len(self.rays.origin), *self.rays.bins.shape)
+        #: Pixel-views per call.
+        self.work = setup.domain.size * len(self.rays.origin) * (2 if self.dtype.kind == "c" else 1)
         largest, *others = self.sinogram_weights
-        weights = [largest / self.image_weights[0].item(), *others]
-        self._adjoint_weights = [self._by_view(w) for w in weights]
+        self._relative_weights = [largest / self.image_weights[0].item(), *others]
+        self._adjoint_weights = [self._by_view(w) for w in self._relative_weights]
 
     def _by_view(self, factor: NDArray) -> NDArray:
         """Merge the axes of a factor that stand for Euler angles into one axis of views."""
@@ -58,8 +55,8 @@ class Engine:
         """Write the sinogram of `image` to `out`."""
         direct = out.shape == self._flat_shape or out.flags.c_contiguous
         flat = out.reshape(self._flat_shape) if direct else np.empty(self._flat_shape, out.dtype)
-        with self._ticks(progress) as tick:
-            for given, target in self._real_parts(image, flat):
+        with ticks(progress, self.work) as tick:
+            for given, target in real_parts(image, flat):
                 self.projector.forward(given, target, tick)
         if not direct:
             out[...] = flat.reshape(out.shape)
@@ -68,8 +65,8 @@ class Engine:
         self, sinogram: NDArray, out: NDArray, progress: Progress = None, weights: Factors = ()
     ) -> None:
         """Write the plain transpose, applied to ``weights * sinogram``, to `out`."""
-        with self._ticks(progress) as tick:
-            for given, target in self._real_parts(sinogram.reshape(self._flat_shape), out):
+        with ticks(progress, self.work) as tick:
+            for given, target in real_parts(sinogram.reshape(self._flat_shape), out):
                 self.projector.back(given, weights, target, tick)
 
     def adjoint(self, sinogram: NDArray, out: NDArray, progress: Progress = None) -> None:
@@ -81,43 +78,10 @@ class Engine:
 
     def adjoint_transpose(self, image: NDArray, out: NDArray) -> None:
         """Write the plain transpose of the adjoint, applied to `image`, to `out`."""
-        self.forward(math.prod((1 / w for w in self.image_weights[1:]), start=image), out)
-        largest, *others = self.sinogram_weights
-        scale(out, [largest / self.image_weights[0].item(), *others], out)
-
-    def _real_parts(self, given: NDArray, out: NDArray) -> list[tuple[NDArray, NDArray]]:
-        if given.dtype != self.dtype or not given.flags.aligned or np.may_share_memory(given, out):
-            given = given.astype(self.dtype, casting="same_kind")
-        if self.dtype.kind == "c":
-            return [(given.real, out.real), (given.imag, out.imag)]
-        return [(given, out)]
-
-    @contextmanager
-    def _ticks(self, progress: Progress) -> Iterator[Tick]:
-        if progress is None or progress is False:
-            yield None
-        elif progress is True:
-            style = "{l_bar}{bar}| {elapsed}<{remaining}"
-            with import_extra("tqdm.auto", "progress").tqdm(total=1.0, bar_format=style) as bar:
-                with self._ticks(lambda done: bar.update(done - bar.n)) as tick:
-                    yield tick
-        elif callable(progress):
-            parts, done = 2 if self.dtype.kind == "c" else 1, 0.0
-            total = parts * math.prod(self.image.shape) * self._flat_shape[0]
-
-            def count(amount: float) -> None:
-                nonlocal done
-                done += amount / total
-                if done < 1 - 1e-9:
-                    progress(done)
-
-            yield count
-            progress(1.0)
-        else:
-            raise TypeError(
-                f"`progress` is {progress!r}; pass True for a bar, or a function of the finished "
-                "fraction"
-            )
+        for factor in self.image_weights[1:]:
+            image = np.divide(image, factor, dtype=image.dtype)
+        self.forward(image, out)
+        scale(out, self._relative_weights, out)
 
     @cached_property
     def norm(self) -> float:
@@ -145,6 +109,13 @@ class Engine:
                 image /= factor
             image /= image.max()
         return estimate
+
+
+def real_parts(given: NDArray, out: NDArray) -> list[tuple[NDArray, NDArray]]:
+    """Pair up the real arrays that a real matrix maps onto each other."""
+    if out.dtype.kind == "c":
+        return [(given.real, out.real), (given.imag, out.imag)]
+    return [(given, out)]
 
 
 def _norm(values: NDArray, weights: Factors) -> float:

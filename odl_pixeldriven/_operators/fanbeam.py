@@ -68,7 +68,8 @@ class PixelDrivenFanbeam(PixelDrivenRayTransform):
         Examples
         --------
         >>> bins = odl.uniform_partition(-3, 3, 48)
-        >>> A = pd.PixelDrivenFanbeam.from_angles(space, range(360, -1, -90), bins, 4, 4, degrees=True)
+        >>> angles = [360, 270, 180, 90, 0]
+        >>> A = pd.PixelDrivenFanbeam.from_angles(space, angles, bins, 4, 4, degrees=True)
         >>> np.rad2deg(A.angle_weights).round(6).tolist()
         [45.0, 90.0, 90.0, 90.0, 45.0]
         """
@@ -117,11 +118,18 @@ class PixelDrivenFanbeam(PixelDrivenRayTransform):
         3.5355
         """
         check_space(vol_space, "vol_space")
-        return cls(vol_space, paper_fan(vol_space, R_E, R, num_angles, num_bins, det_width), **kwargs)
+        return cls(
+            vol_space, paper_fan(vol_space, R_E, R, num_angles, num_bins, det_width), **kwargs
+        )
 
 
 def paper_fan(
-    vol_space: Any, R_E: float, R: float, num_angles: int, num_bins: int, det_width: float | None = None
+    vol_space: Any,
+    R_E: float,
+    R: float,
+    num_angles: int,
+    num_bins: int,
+    det_width: float | None = None,
 ) -> Any:
     """Return the paper's fan geometry."""
     R_E, R = positive_float(R_E, "R_E"), positive_float(R, "R")
@@ -131,7 +139,7 @@ def paper_fan(
         )
     if det_width is None:
         reach = vol_space.partition.extent.min() / 2 + np.linalg.norm(vol_space.partition.mid_pt)
-        if R_E <= reach:
+        if reach >= R_E:
             raise ValueError(
                 f"`R_E` is {R_E:g}, which puts the source inside the image's inscribed disc; "
                 f"make it larger than {reach:g}, or give `det_width`"

@@ -37,7 +37,7 @@ class Setup:
         values at the geometry's angles.
         """
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        functions = {name: getattr(self.geometry, name, None) for name in _SHIFTS}
+        functions: dict[str, Any] = {name: getattr(self.geometry, name, None) for name in _SHIFTS}
         shifts = {
             name: np.array(function(self.geometry.angles), dtype=float, ndmin=2)
             for name, function in functions.items()

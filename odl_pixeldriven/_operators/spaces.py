@@ -1,6 +1,7 @@
 """The weights that a space really uses, and spaces that use the weights we want."""
 
 import math
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -56,7 +57,9 @@ def _boundary_fractions(partition: Any) -> list[NDArray]:
         if not whole.all():
             fractions = np.ones(partition.shape[axis])
             fractions[[0, -1]] = np.where(whole, 1.0, ends)
-            factors.append(fractions.reshape([-1 if n == axis else 1 for n in range(partition.ndim)]))
+            factors.append(
+                fractions.reshape([-1 if n == axis else 1 for n in range(partition.ndim)])
+            )
     return factors
 
 
@@ -79,23 +82,44 @@ def sinogram_space(vol_space: Any, views: Any, detector: Any, bins: Grid, weight
     return _space_with(vol_space, partition, weights, fractions, labels)
 
 
-def subset_space(space: Any, views: Any, rows: NDArray) -> Any:
-    """Return the space of some `rows` of `space` with their weights, on the partition `views`."""
-    partition = views.append(space.partition.byaxis[1:])
-    factors = [w[rows] if len(w) > 1 else w for w in weights_of(space, "proj_space")]
-    if not space.is_weighted:
-        return space_like(space, partition, 1.0, space.axis_labels)
-    weights = reduce(np.multiply, factors)
-    return _space_with(space, partition, weights, _boundary_fractions(partition), space.axis_labels)
+@dataclass(frozen=True)
+class Divisible:
+    """A space that can be cut along an axis. It pickles small, whatever its weights."""
+
+    partition: Any
+    labels: tuple[str, ...]
+    weights: list[NDArray] | None  #: None for an unweighted space
+    sample: Any  #: a tiny space of the same data type and array back end
+
+    @classmethod
+    def of(cls, space: Any) -> "Divisible":
+        """Take a space apart."""
+        weights = weights_of(space, "space") if space.is_weighted else None
+        sample = space_like(space, odl.uniform_partition(0, 1, 1), 1.0, None)
+        return cls(space.partition, space.axis_labels, weights, sample)
+
+    def cut(self, axis: int, index: NDArray | slice, partition: Any) -> Any:
+        """Return the space of the entries `index` along `axis`, with the weights they have here."""
+        if self.weights is None:
+            return space_like(self.sample, partition, 1.0, self.labels)
+        some = (*(slice(None),) * axis, index)
+        weights = reduce(np.multiply, (w[some] if w.shape[axis] > 1 else w for w in self.weights))
+        return _space_with(
+            self.sample, partition, weights, _boundary_fractions(partition), self.labels
+        )
 
 
-def _space_with(like: Any, partition: Any, weights: NDArray, fractions: list[NDArray], labels: Any) -> Any:
+def _space_with(
+    like: Any, partition: Any, weights: NDArray, fractions: list[NDArray], labels: Any
+) -> Any:
     """Return a space whose weighting times `fractions` is `weights`; a constant if one will do."""
     weights = reduce(np.divide, fractions, weights)
     if np.ptp(weights) <= 1e-8 * weights.max():
         # ODL's RayTransform has this constant; equal spaces need it to the last bit.
         usual = float(partition.extent.prod()) / float(partition.size)
-        constant = usual if math.isclose(usual, weights.max(), rel_tol=1e-8) else float(weights.mean())
+        constant = (
+            usual if math.isclose(usual, weights.max(), rel_tol=1e-8) else float(weights.mean())
+        )
         if constant != 1 or not fractions:  # ODL applies no fractions to the constant 1
             return space_like(like, partition, constant, labels)
     limits = np.finfo(dtype_of(like))

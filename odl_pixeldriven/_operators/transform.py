@@ -12,9 +12,10 @@ from .._compat import edited_geometry
 from .._projectors.base import read_only
 from .base import ArrayOperator
 from .build import engine_for_angles, engine_for_geometry
-from .engine import Engine, Progress, take_rows
+from .engine import Engine, take_rows
+from .progress import Progress
 from .setup import Setup
-from .spaces import subset_space, views_partition
+from .spaces import Divisible, views_partition
 
 AngleWeights: TypeAlias = Literal["cells", "periodic", "sparse"] | ArrayLike
 Pixel: TypeAlias = Literal["point", "area"]
@@ -180,19 +181,25 @@ class PixelDrivenRayTransform(ArrayOperator):
         """
         setup, count = self._engine.setup, self.range.shape[0]
         try:
-            rows = np.atleast_1d(np.arange(count)[index if isinstance(index, slice) else np.asarray(index)])
+            rows = np.atleast_1d(
+                np.arange(count)[index if isinstance(index, slice) else np.asarray(index)]
+            )
         except IndexError as error:
             raise IndexError(
                 f"`index` does not pick from the {count} views ({error}); pass a slice, "
                 "integers or a mask"
             ) from None
         if rows.ndim != 1 or not rows.size:
-            raise ValueError(f"`index` picks an array of shape {rows.shape}; pick a flat list of at least one view")
+            raise ValueError(
+                f"`index` picks an array of shape {rows.shape}; pass a flat list, not empty"
+            )
         picked = self._rows[rows]
         views = views_partition(setup.geometry.motion_grid.coord_vectors[0][picked])
-        space = subset_space(self.range, views, rows)
+        space = Divisible.of(self.range).cut(0, rows, views.append(self.range.partition.byaxis[1:]))
         part = replace(setup, range=space, rows=picked, angle_weights=setup.angle_weights[rows])
-        return self._around(Engine(part, take_rows(self._engine.rays, setup.angle_weights.shape, rows)))
+        return self._around(
+            Engine(part, take_rows(self._engine.rays, setup.angle_weights.shape, rows))
+        )
 
     @property
     def _rows(self) -> NDArray:
@@ -278,8 +285,11 @@ class PixelDrivenRayTransform(ArrayOperator):
             return float(odl.power_method_opnorm(self, **({"xstart": self.domain.one()} | kwargs)))
         return self._engine.norm
 
-    def _call(self, x: Any, out: Any = None, **kwargs: Any) -> Any:
-        return self._apply(self._engine.forward, x, out, _progress(**kwargs))
+    def _multiply(self, x: NDArray, out: NDArray, progress: Progress = None) -> None:
+        self._engine.forward(x, out, progress)
+
+    def _multiply_transposed(self, x: NDArray, out: NDArray) -> None:
+        self._engine.transpose(x, out)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._engine.setup.to_state()
@@ -322,8 +332,11 @@ class PixelDrivenBackProjection(ArrayOperator):
             return float(odl.power_method_opnorm(self, **kwargs))
         return self._transform.norm(estimate, **kwargs)
 
-    def _call(self, x: Any, out: Any = None, **kwargs: Any) -> Any:
-        return self._apply(self._transform._engine.adjoint, x, out, _progress(**kwargs))
+    def _multiply(self, x: NDArray, out: NDArray, progress: Progress = None) -> None:
+        self._transform._engine.adjoint(x, out, progress)
+
+    def _multiply_transposed(self, x: NDArray, out: NDArray) -> None:
+        self._transform._engine.adjoint_transpose(x, out)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self._transform, "adjoint")
@@ -332,9 +345,3 @@ class PixelDrivenBackProjection(ArrayOperator):
         return f"{self._transform!r}.adjoint"
 
     __str__ = __repr__
-
-
-def _progress(progress: Progress = None, **unknown: Any) -> Progress:
-    if unknown:
-        raise TypeError(f"unknown arguments {sorted(unknown)}; a call takes `out` and `progress`")
-    return progress

@@ -13,4 +13,6 @@ def make_projector(table: Table, options: Options) -> Projector:
         return StackProjector(table, options)
     if table.slices:
         return SliceBySliceProjector(table, options)
-    return PlaneProjector(table, options) if len(table.shape) == 2 else VolumeProjector(table, options)
+    return (
+        PlaneProjector(table, options) if len(table.shape) == 2 else VolumeProjector(table, options)
+    )

@@ -71,7 +71,16 @@ class PlaneProjector(Projector):
             notes, sums = zeros(NOTES, self.dtype), zeros(TILE * TILE, self.dtype)
             totals = np.empty(TILE * TILE)
             return lambda *band: plane.back(
-                spec, table.views, table.bins[0], data, table.spans, band, notes, sums, totals, image
+                spec,
+                table.views,
+                table.bins[0],
+                data,
+                table.spans,
+                band,
+                notes,
+                sums,
+                totals,
+                image,
             )
 
         tick = rescaled(tick, self.pixels / (self._tiles * TILE * TILE))

@@ -48,11 +48,17 @@ class StackProjector(Projector):
         self._tiles = math.prod(-(-n // TILE) for n in table.shape)
         # A pixel costs about as much to set up as two registers of slices cost to move.
         self._slab_spec = min(
-            (self._spec(registers) for registers in (8, 4, 2, 1) if self._spec(registers).lanes <= 64),
+            (
+                self._spec(registers)
+                for registers in (8, 4, 2, 1)
+                if self._spec(registers).lanes <= 64
+            ),
             key=lambda spec: -(-table.slices // spec.lanes) * (spec.registers + 2),
         )
         lanes = self._slab_spec.lanes
-        self._slabs = [slice(k, min(k + lanes, table.slices)) for k in range(0, table.slices, lanes)]
+        self._slabs = [
+            slice(k, min(k + lanes, table.slices)) for k in range(0, table.slices, lanes)
+        ]
 
     def _scratch(self) -> tuple[NDArray, NDArray, NDArray]:
         spec = self._slab_spec
@@ -73,7 +79,10 @@ class StackProjector(Projector):
                 rows, target = table.views[views], out[views, :, slab]
                 total = None
                 for first in range(0, self._tiles, per_sum):
-                    data, band = self._sinogram(len(rows)), (first, min(first + per_sum, self._tiles))
+                    data, band = (
+                        self._sinogram(len(rows)),
+                        (first, min(first + per_sum, self._tiles)),
+                    )
                     stack.forward(spec, rows, image, slab.start, band, *scratch, data)
                     with np.errstate(all="ignore"):
                         total = data if total is None else np.add(total, data, out=total)
@@ -99,7 +108,13 @@ class StackProjector(Projector):
                 self._back_batch(sinogram, of_slab, slice(q, q + BACK_VIEWS), slab, out, tick)
 
     def _back_batch(
-        self, sinogram: NDArray, weights: Factors, views: slice, slab: slice, out: NDArray, tick: Tick
+        self,
+        sinogram: NDArray,
+        weights: Factors,
+        views: slice,
+        slab: slice,
+        out: NDArray,
+        tick: Tick,
     ) -> None:
         given, rows = sinogram[views, :, slab], self.table.views[views]
         data = self._sinogram(len(given))
@@ -107,7 +122,9 @@ class StackProjector(Projector):
 
         def make_work() -> Work:
             scratch = self._scratch()
-            return lambda *band: stack.back(self._slab_spec, rows, data, slab.start, band, *scratch, out)
+            return lambda *band: stack.back(
+                self._slab_spec, rows, data, slab.start, band, *scratch, out
+            )
 
         tick = rescaled(tick, self.pixels / (self._tiles * TILE * TILE))
         run(make_work, self._tiles, TILE * TILE * len(given) * given.shape[2], self.threads, tick)

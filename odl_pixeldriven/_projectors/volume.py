@@ -48,7 +48,15 @@ class VolumeProjector(Projector):
                 for q in range(0, len(views), batch):
                     some = slice(q, q + batch)
                     volume.forward(
-                        spec, views[some], image, self.table.spans, band, copies, voxels, scatter, sums[some]
+                        spec,
+                        views[some],
+                        image,
+                        self.table.spans,
+                        band,
+                        copies,
+                        voxels,
+                        scatter,
+                        sums[some],
                     )
 
             return project

@@ -1,0 +1,1 @@
+"""Filtered backprojection: weigh each ray, filter along the detector, backproject."""

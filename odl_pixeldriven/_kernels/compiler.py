@@ -1,0 +1,118 @@
+"""The decorators that compile a function once for each `Spec`.
+
+Each distinct spec is a numba type of its own, and the attributes of an argument named ``spec``
+are constants. So ``if spec.area:`` costs nothing at run time, and one source serves all beams,
+pixel models, profiles, precisions and CPUs.
+"""
+
+import hashlib
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba import types
+from numba.core import ir
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.imputils import lower_constant
+from numba.core.ir_utils import build_definitions
+from numba.core.untyped_passes import IRProcessing
+from numba.extending import NativeValue, models, register_model, unbox
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@cache
+def _sources_digest() -> str:
+    """Identify this folder's code: numba's cache alone misses edits to a kernel's callees."""
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+
+
+class SpecType(types.Dummy):
+    """The numba type of one `Spec`."""
+
+    def __init__(self, spec: Any) -> None:
+        self.spec = replace(spec)  # a copy, without the cached reference back to this type
+        checked = bool(numba.config.BOUNDSCHECK)
+        super().__init__(f"{self.spec}, {checked=}, {_sources_digest()}")
+
+
+register_model(SpecType)(models.OpaqueModel)
+
+
+@unbox(SpecType)
+def _unbox(_type: SpecType, _object: Any, c: Any) -> NativeValue:
+    return NativeValue(c.context.get_dummy_value())
+
+
+@lower_constant(SpecType)
+def _constant(context: Any, _builder: Any, _type: SpecType, _value: Any) -> Any:
+    return context.get_dummy_value()
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _InsertConstants(FunctionPass):
+    """Replace each ``spec.name`` by its value, so that numba drops the branches not taken."""
+
+    _name = "odl_pixeldriven_insert_constants"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        code = state.func_ir
+        if "spec" not in code.arg_names:
+            return False
+        spec = state.args[code.arg_names.index("spec")].spec
+        for block in code.blocks.values():
+            for line in block.find_insts(ir.Assign):
+                if getattr(line.value, "op", None) == "getattr" and line.value.value.name == "spec":
+                    line.value = ir.Const(getattr(spec, line.value.attr), line.loc)
+        code._definitions = build_definitions(code.blocks)
+        return True
+
+
+class _Compiler(CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.add_pass_after(_InsertConstants, IRProcessing)
+        pipeline.finalize()
+        return [pipeline]
+
+
+# Reference counting is off: an atomic increment per array per call would swamp the inner loops.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _Compiler,
+}
+
+
+def inline(function: F) -> F:
+    """Compile a piece of a kernel, to be merged into its callers."""
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def kernel(function: F) -> F:
+    """Compile an entry point that releases the GIL and is cached on disk where possible."""
+    try:
+        return cast(F, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        _warn_uncached()
+        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+@cache
+def _warn_uncached() -> None:
+    warnings.warn(
+        "odl_pixeldriven found no writable cache folder, so every process compiles its kernels "
+        "anew, which takes seconds; set NUMBA_CACHE_DIR to a writable folder",
+        RuntimeWarning,
+        stacklevel=2,
+    )

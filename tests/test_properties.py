@@ -1,0 +1,97 @@
+"""Laws that hold for every geometry, and the kernels' memory safety."""
+
+import numpy as np
+import odl
+import pytest
+from helpers import (
+    PATHS,
+    ROOT,
+    TOLERANCE,
+    apply,
+    assert_close,
+    fan,
+    noise,
+    parallel,
+    part,
+    run_python,
+    square,
+)
+
+import odl_pixeldriven as pd
+from odl_pixeldriven._compat import as_numpy, tomo
+
+
+@pytest.mark.parametrize(
+    ("path", "case"),
+    [
+        (PATHS[0], "fan float64 point hat"),
+        (PATHS[1 % len(PATHS)], "arc float64 area hat"),
+        (PATHS[-1], "parallel float32 area box"),
+        (PATHS[0], "cone float64 area quadratic"),
+        (PATHS[0], "stack float64 point hat"),
+    ],
+)
+def test_hostile_geometries_with_bounds_checking(path, case):
+    printed = run_python(
+        ROOT / "tests" / "hostile.py",
+        *case.split(),
+        NUMBA_BOUNDSCHECK="1",
+        ODL_PIXELDRIVEN_SIMD=path,
+    )
+    assert "seed 59" in printed
+
+
+def test_bounds_checking_covers_vector_access(monkeypatch):
+    import numba
+
+    from odl_pixeldriven._kernels.memory import load, store
+    from odl_pixeldriven._kernels.spec import Spec
+
+    monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
+    spec, array = Spec("portable", "float32", 0, 1, False, 1), np.arange(8, dtype="float32")
+    move = numba.njit(lambda spec, a, source, target: store(a, target, load(spec, a, source)))
+    move(spec, array, 4, 0)
+    assert array.tolist() == [4, 5, 6, 7] * 2
+    for source, target in (5, 0), (-1, 0), (0, 5):
+        with pytest.raises(IndexError):
+            move(spec, array, source, target)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_unit_of_length_does_not_matter(scale, dtype):
+    def build(s):
+        space = odl.uniform_discr([-s, -s], [s, s], (32, 32), dtype=dtype)
+        return pd.PixelDrivenFanbeam(
+            space, tomo.FanBeamGeometry(part(0, 6, 9), part(-3 * s, 3 * s, 40), 4 * s, 4 * s)
+        )
+
+    A, B = build(1.0), build(scale)
+    f, g = as_numpy(noise(A.domain)), as_numpy(noise(A.range))
+    assert_close(apply(B, f) / scale, A(f), TOLERANCE[dtype])
+    assert_close(B.adjoint(g), A.adjoint(g), TOLERANCE[dtype])
+    assert B.norm(estimate=True) == pytest.approx(A.norm(estimate=True) * scale**0.5, rel=1e-5)
+
+
+def test_an_image_far_off_the_detector_gives_zeros():
+    A = pd.PixelDrivenRayTransform(
+        odl.uniform_discr([1e9, 3e9], [1e9 + 2, 3e9 + 2], (32, 32)), parallel()
+    )
+    assert not apply(A, A.domain.one()).any()
+    assert not apply(A.adjoint, A.range.one()).any()
+    assert A.norm(estimate=True) == 0
+
+
+def test_nan_stays_near_its_rays():
+    A = pd.PixelDrivenRayTransform(square(), parallel())
+    image = np.ones((32, 32))
+    image[10, 20] = np.nan
+    assert set(np.isnan(apply(A, image)).sum(axis=1)) <= {2, 3, 4}
+
+
+@pytest.mark.parametrize("make", [parallel, fan])
+def test_no_negative_output_from_rounding(make):
+    A = pd.PixelDrivenRayTransform(square(96, "float32"), make(200, 140))
+    B = pd.PixelDrivenRayTransform(A.domain, A.geometry, pixel="area")
+    for operator in A, A.adjoint, B, B.adjoint:
+        assert apply(operator, np.maximum(as_numpy(noise(operator.domain)) - 3, 0)).min() == 0
