@@ -1,9 +1,11 @@
 """Filtered backprojection of exact data."""
 
+from importlib import import_module
+
 import numpy as np
 import odl
 import pytest
-from helpers import (
+from helpers import apply, (
     assert_adjoint,
     assert_close,
     cone,
@@ -122,16 +124,12 @@ def test_fdk_is_exact_for_an_object_that_does_not_vary_along_the_axis():
 
 @pytest.mark.parametrize("name", ["Ram-Lak", "Shepp-Logan", "Cosine", "Hamming", "Hann"])
 def test_filters_are_odls(name):
+    odls = import_module(tomo.fbp_op.__module__)._fbp_filter
     A = pd.PixelDrivenRayTransform(square(64), parallel(60, 97))
     phantom = odl.phantom.shepp_logan(A.domain, modified=True)
-    data = A(phantom)
-    ours, theirs = (
-        f(A, filter_type=name, frequency_scaling=0.7)(data) for f in (pd.fbp_op, tomo.fbp_op)
-    )
-    # ODL samples the ramp in frequency, which lowers its image by a constant.
-    ours, theirs = as_numpy(ours), as_numpy(theirs)
-    assert relative(ours - ours.mean(), theirs - theirs.mean()) < 0.02
-    assert ours.mean() == pytest.approx(as_numpy(phantom).mean(), rel=1e-3)
+    found = apply(pd.fbp_op(A, True, name, 0.7), A(phantom))
+    assert_close(found, pd.fbp_op(A, True, lambda f: odls(f, name, 0.7))(A(phantom)), 1e-12)
+    assert found.mean() == pytest.approx(as_numpy(phantom).mean(), rel=1e-3)
 
 
 def test_options():

@@ -124,11 +124,14 @@ def test_the_papers_constructor():
 @pytest.mark.parametrize("make", [parallel, fan])
 def test_agrees_with_astra(make):
     pytest.importorskip("astra")
-    # ASTRA's backprojection aliases unless several rays cross each pixel.
     space, geometry = square(128, "float32"), make(30, 400)
     image = space.element(gaussian(space, (0.3, -0.1), 0.2).astype("float32"))
     A = pd.PixelDrivenRayTransform(space, geometry, pixel="area")
     peer = tomo.RayTransform(space, geometry, impl="astra_cpu")
     assert A.range == peer.range
     assert relative(A(image), peer(image)) < 0.01
-    assert relative(A.adjoint(peer(image)), peer.adjoint(A(image))) < 0.02
+    # Means over 8 x 8 pixels, since ASTRA's line model ripples from pixel to pixel.
+    ours, theirs = (
+        apply(B.adjoint, A(image)).reshape(16, 8, 16, 8).mean((1, 3)) for B in (A, peer)
+    )
+    assert relative(ours, theirs) < 0.01

@@ -1,0 +1,61 @@
+"""Reconstruct a parallel beam stack slab by slab on two Dask workers, from Zarr to Zarr.
+
+Without a file it simulates a small stack. For a real cluster, connect a `Client` to it instead.
+"""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import odl
+from shared import array, figure, load_scan, need, parser, relative, save, show, tomo
+
+import odl_pixeldriven as pd
+from odl_pixeldriven import chunked
+
+
+def main() -> None:
+    options = parser(__doc__, "dask_stack.png")
+    options.add_argument("scan", nargs="?", type=Path, help="a measured stack, as .npz")
+    options.add_argument("--slices", type=int, default=1, help="per slab")
+    args = options.parse_args()
+    da, distributed = need("dask.array", "dask"), need("distributed", "dask")
+
+    if args.scan:
+        A, sinogram = load_scan(args.scan, stack=True)
+    else:
+        n = 24 if args.quick else 128
+        space = odl.uniform_discr([-1, -1, -1], [1, 1, 1], (n, n, 6))
+        A = pd.PixelDrivenRayTransform(space, tomo.parallel_beam_geometry(space))
+        sinogram = array(A(odl.phantom.shepp_logan(space, modified=True)))
+    print(A)
+
+    def cgls(B: pd.PixelDrivenRayTransform, data: Any) -> Any:
+        x = B.domain.zero()
+        odl.solvers.conjugate_gradient_normal(B, x, data, niter=20)
+        return x
+
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        distributed.LocalCluster(
+            2, threads_per_worker=1, dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        distributed.Client(cluster),
+    ):
+        da.from_array(sinogram, (-1, -1, args.slices)).to_zarr(f"{folder}/sinogram.zarr")
+        data = da.from_zarr(f"{folder}/sinogram.zarr")
+        chunked.map_slabs(cgls, A, data).to_zarr(f"{folder}/volume.zarr")
+        stored = da.from_zarr(f"{folder}/volume.zarr")
+        volume, projected = da.compute(stored, chunked.forward(A, stored))
+
+    canvas, axes = figure(1, 2, (4.5, 4.7))
+    middle = (volume.shape[2] - 1) // 2
+    for panel, k in zip(axes, (middle, min(middle + 1, volume.shape[2] - 1)), strict=True):
+        print(f"slice {k}: relative residual {relative(projected[..., k], sinogram[..., k]):.4f}")
+        show(panel, volume[..., k], f"slice {k}", vmin=0, vmax=np.quantile(volume, 0.995))
+    save(canvas, args.output)
+
+
+if __name__ == "__main__":
+    main()
