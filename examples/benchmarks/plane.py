@@ -73,8 +73,8 @@ def _multiply_adds(spec: Any, count: int, out: np.ndarray) -> None:
 
 
 def peak_rate() -> float:
-    """Return one core's float32 multiply-adds per nanosecond, with twelve vectors in flight."""
-    wide = spec.Spec(cpu.chosen_path(), "float32", 0, 1, False, 1, registers=12)
+    """Return one core's float32 multiply-adds per nanosecond, with eight registers in flight."""
+    wide = spec.Spec(cpu.chosen_path(), "float32", 0, 1, False, 1, registers=8)
     out, count = np.zeros(wide.lanes, "float32"), 10**6
     return wide.lanes * count / race({0: lambda: _multiply_adds(wide, count, out)})[0] / 1e9
 

@@ -12,10 +12,8 @@ from .footprint import PAD, confine, part_in, shares
 from .lanes import any_above, iota, splat, whole
 from .memory import item, load, store
 from .spec import Spec
-from .tiles import Pair, copy_span, tile_at
+from .tiles import Pair, copy_span, lane_grid, tile_at
 
-TILE = 16
-CENTRE = 0.5 * (TILE - 1)
 
 
 @inline
@@ -32,18 +30,20 @@ def _exchange(
 ) -> None:
     """Add a tile's `voxels` to `data` if `project`, or else `data` to the `voxels`."""
     one, size, lanes = spec.single, spec.native, spec.lanes
+    edge = len(voxels)
+    centre = 0.5 * (edge - 1)
     for q in range(len(views)):
-        frame = frame_at(one, views, q, bins, corner[0] + CENTRE, corner[1] + CENTRE)
+        frame = frame_at(one, views, q, bins, corner[0] + centre, corner[1] + centre)
         # Go across the rays first, so that a bin is rarely needed twice in a row.
         along, across = steps(one, frame)
-        slow, fast = TILE * lanes, lanes
+        slow, fast = edge * lanes, lanes
         if along > across:
             frame, slow, fast = transposed(frame), fast, slow
         first = q * (bins + 2 * PAD) + frame.origin
-        for pixel in range(0, TILE * TILE, size):
-            i, j = divmod(pixel, TILE)
-            row, column = splat(one, i - CENTRE), iota(one) + (j - CENTRE)
-            shadow, gain = cast(one, frame, row, column)
+        for pixel in range(0, edge * edge, size):
+            row, column = lane_grid(one, pixel, edge)
+            store(cells, size, whole(row * slow + column * fast))
+            shadow, gain = cast(one, frame, row - centre, column - centre)
             shadow, cell, most = confine(one, shadow, frame.least, frame.most)
             while True:
                 part, fraction = part_in(one, shadow, cell)
@@ -52,7 +52,7 @@ def _exchange(
                     store(weights, tap * size, quad[tap] * (gain * fraction))
                 store(cells, 0, whole(cell))
                 for n in range(size):
-                    at = i * slow + (j + n) * fast
+                    at = item(cells, size + n)
                     target, value = (first + item(cells, n)) * lanes, load(spec, voxels, at)
                     for tap in range(spec.taps):
                         weight, there = item(weights, tap * size + n), target + tap * lanes
@@ -80,10 +80,10 @@ def forward(
     data: NDArray,
 ) -> None:
     """Add the projections of the tiles in `band` of the slab from slice `slab` to `data`."""
-    bins = data.shape[1] - 2 * PAD
+    bins, edge = data.shape[1] - 2 * PAD, len(voxels)
     for tile in range(band[0], band[1]):
-        i0, j0, rows, columns = tile_at(tile, TILE, volume.shape[0], volume.shape[1])
-        if rows < TILE or columns < TILE:
+        i0, j0, rows, columns = tile_at(tile, edge, volume.shape[0], volume.shape[1])
+        if rows < edge or columns < edge:
             voxels[:] = 0.0
         for i in range(rows):
             for j in range(columns):
@@ -104,9 +104,9 @@ def back(
     out: NDArray,
 ) -> None:
     """Add the backprojection of `data` to the tiles in `band` of the slab from slice `slab`."""
-    bins = data.shape[1] - 2 * PAD
+    bins, edge = data.shape[1] - 2 * PAD, len(voxels)
     for tile in range(band[0], band[1]):
-        i0, j0, rows, columns = tile_at(tile, TILE, out.shape[0], out.shape[1])
+        i0, j0, rows, columns = tile_at(tile, edge, out.shape[0], out.shape[1])
         voxels[:] = 0.0
         _exchange(spec, views, bins, (i0, j0), voxels, data, weights, cells, False)
         for i in range(rows):

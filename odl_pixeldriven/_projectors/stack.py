@@ -9,7 +9,6 @@ from .._geometry.table import Table
 from .._kernels import stack
 from .._kernels.footprint import PAD
 from .._kernels.scatter import PIXELS_PER_FOLD
-from .._kernels.stack import TILE
 from .base import Factors, Options, Projector, part, read_only, rescaled, scale, unravel, zeros
 from .plane import PlaneProjector
 from .threads import Tick, Work, run
@@ -45,7 +44,6 @@ class StackProjector(Projector):
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
         self._keep_accurate()
-        self._tiles = math.prod(-(-n // TILE) for n in table.shape)
         # A pixel costs about as much to set up as two registers of slices cost to move.
         self._slab_spec = min(
             (
@@ -56,21 +54,24 @@ class StackProjector(Projector):
             key=lambda spec: -(-table.slices // spec.lanes) * (spec.registers + 2),
         )
         lanes = self._slab_spec.lanes
+        # A tile's voxels should stay in the first-level cache.
+        self._edge = 8 if lanes * np.dtype(self.dtype).itemsize > 128 else 16
+        self._tiles = math.prod(-(-n // self._edge) for n in table.shape)
         self._slabs = [
             slice(k, min(k + lanes, table.slices)) for k in range(0, table.slices, lanes)
         ]
 
     def _scratch(self) -> tuple[NDArray, NDArray, NDArray]:
         spec = self._slab_spec
-        voxels = zeros((TILE, TILE, spec.lanes), self.dtype)
-        return voxels, zeros(4 * spec.native, self.dtype), zeros(spec.native, np.int32)
+        voxels = zeros((self._edge, self._edge, spec.lanes), self.dtype)
+        return voxels, zeros(4 * spec.native, self.dtype), zeros(2 * spec.native, np.int32)
 
     def _sinogram(self, views: int) -> NDArray:
         return zeros((views, self.table.bins[0] + 2 * PAD, self._slab_spec.lanes), self.dtype)
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         spec, table, image = self._slab_spec, self.table, read_only(image)
-        per_sum = PIXELS_PER_FOLD * table.bins[0] // (TILE * TILE)
+        per_sum = PIXELS_PER_FOLD * table.bins[0] // self._edge**2
 
         def make_work() -> Work:
             scratch = self._scratch()
@@ -126,5 +127,5 @@ class StackProjector(Projector):
                 self._slab_spec, rows, data, slab.start, band, *scratch, out
             )
 
-        tick = rescaled(tick, self.pixels / (self._tiles * TILE * TILE))
-        run(make_work, self._tiles, TILE * TILE * len(given) * given.shape[2], self.threads, tick)
+        tick = rescaled(tick, self.pixels / (self._tiles * self._edge**2))
+        run(make_work, self._tiles, self._edge**2 * len(given) * given.shape[2], self.threads, tick)

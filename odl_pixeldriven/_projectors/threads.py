@@ -18,7 +18,7 @@ Work: TypeAlias = Callable[[int, int], None]
 Tick: TypeAlias = Callable[[float], None] | None
 
 #: Pixel-views per task: enough to outweigh Python, and few enough for a prompt Ctrl-C.
-SMALLEST_TASK, LARGEST_TASK = 2**19, 2**25
+SMALLEST_TASK, LARGEST_TASK = 2**18, 2**25
 
 
 class _Pool:
@@ -62,6 +62,8 @@ def cut(count: int, cost: float, threads: int, grain: int = 1) -> list[tuple[int
     Tasks have at least `grain` items, as far as that leaves work for all threads.
     """
     least = max(int(SMALLEST_TASK / cost), min(grain, count // (2 * threads)), 1)
+    if count < 2 * threads * least:  # a small job is best cut once, evenly
+        least = -(-count // max(min(count // least, threads), 1))
     most = max(int(LARGEST_TASK / cost), least)
     tasks, start = [], 0
     while start < count:
@@ -86,6 +88,8 @@ def run(
     is called on the caller's thread. No thread is still at work when this returns or raises.
     """
     tasks = cut(count, cost, threads, grain)
+    if len(tasks) == 1 and tick is None:
+        return make_work()(0, count)
     helpers = min(threads, len(tasks)) - 1
     tasks.reverse()
     finished: list[int] = []
