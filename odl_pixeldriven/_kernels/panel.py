@@ -80,8 +80,10 @@ def sees(frame: Frame, radii: Point) -> bool:
 
 
 @inline
-def _value(form: Form, i: Vector, j: Vector, k: Vector) -> Vector:
-    return j * form[1] + (i * form[0] + (k * form[2] + form[3]))
+def _value(form: Form, i: Vector, j: Vector, k: Vector, level: bool) -> Vector:
+    """Evaluate a form. If it is `level` along `k`, the compiler can lift it out of that loop."""
+    in_plane = j * form[1] + (i * form[0] + form[3])
+    return in_plane if level else k * form[2] + in_plane
 
 
 @inline
@@ -99,8 +101,8 @@ def cast(
     """Return the voxels' shadows on both axes of the panel, and their gains."""
     inverse = splat(spec, 1.0)
     if spec.beam != PARALLEL:
-        depth = _value(frame.depth, i, j, k)
+        depth = _value(frame.depth, i, j, k, spec.upright)
         inverse = where_above(depth, NEAREST, 1.0 / depth)
-    u = _shadow(spec, frame.u.form, frame.depth, _value(frame.u.form, i, j, k), inverse)
-    v = _shadow(spec, frame.v.form, frame.depth, _value(frame.v.form, i, j, k), inverse)
+    u = _shadow(spec, frame.u.form, frame.depth, _value(frame.u.form, i, j, k, spec.upright), inverse)
+    v = _shadow(spec, frame.v.form, frame.depth, _value(frame.v.form, i, j, k, False), inverse)
     return u, v, inverse * inverse

@@ -24,6 +24,7 @@ class Spec:
     squared: bool = False  #: weigh by 1 / depth², as filtered backprojection does
     registers: int = 1  #: per vector; several hide each other's latency
     wide: bool = True  #: whether a permute chooses from two registers rather than one
+    upright: bool = False  #: in 3D, whether a line along z lands on one line of the panel
 
     @property
     def native(self) -> int:

@@ -198,16 +198,17 @@ def back(
                 voxels[:] = 0.0
                 seen = True
             first = MARGIN + (q * height + frame.u.origin) * width + frame.v.origin
-            for k in range(0, layers, spec.lanes):
-                z = iota(spec) + (k - CENTRE[2])
-                for i in range(rows):
-                    x, y = splat(spec, i - CENTRE[0]), splat(spec, -CENTRE[1])
-                    for j in range(columns):
+            for i in range(rows):
+                x, y = splat(spec, i - CENTRE[0]), splat(spec, -CENTRE[1])
+                for j in range(columns):
+                    z = iota(spec) - CENTRE[2]
+                    for k in range(0, layers, spec.lanes):
                         u, v, gain = cast(spec, frame, x, y, z)
                         value = _gather_voxels(spec, frame, u, v, data, first, width)
                         at = (i * TILE + j) * DEPTH + k
                         store(voxels, at, load(spec, voxels, at) + value * gain)
-                        y += 1.0
+                        z += spec.lanes
+                    y += 1.0
         if seen:
             for i in range(i0, i0 + rows):
                 for j in range(j0, j0 + columns):

@@ -1,6 +1,7 @@
 """The projector for volumes that are not stacks."""
 
 import math
+from dataclasses import replace
 
 from numpy.typing import NDArray
 
@@ -23,12 +24,12 @@ class VolumeProjector(Projector):
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
         self._keep_accurate()
-        self._volume_spec = self._spec()
         self._bricks = math.prod(-(-n // m) for n, m in zip(table.shape, BRICK, strict=True))
         self._padded_bins = math.prod(n + 2 * PAD for n in table.bins)
         # Forms are B, U, V; the third number of each is its step along the lanes.
-        depth_step, u_step = abs(table.views[:, [2, 6]]).max(axis=0)
-        if options.path != "portable" and max(depth_step, u_step) > 1e-9:
+        upright = bool(abs(table.views[:, [2, 6]]).max() * DEPTH < 1e-13)
+        self._volume_spec = replace(self._spec(), upright=upright)
+        if not upright:
             self.slow_paths.append(
                 "the detector's second axis is not along z, so the backprojection gathers"
             )
