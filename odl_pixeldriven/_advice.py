@@ -42,8 +42,10 @@ class ResolutionReport:
 
     Examples
     --------
-    >>> round(pd.resolution_report(A).pixel_term, 3)
-    1.414
+    >>> import odl_pixeldriven as pd
+    >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(16))
+    >>> round(pd.resolution_report(A).pixel_ratio, 2)
+    0.35
     """
 
     bin_width: float
@@ -78,9 +80,11 @@ def resolution_report(A: Any) -> ResolutionReport:
 
     Examples
     --------
+    >>> import odl_pixeldriven as pd
+    >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(16, constant=8**0.5))
     >>> print(pd.resolution_report(A))  # doctest: +ELLIPSIS
-    pixel / bin: 1    angle step / bin: 1.68
-    error bound, up to a constant: 0.25 (bins) + 1.68 (angles) + 1.41 (pixels)
+    pixel / bin: 1    angle step / bin: 0.967
+    error bound, up to a constant: 0.354 (bins) + 0.967 (angles) + 1.41 (pixels)
     - Views along the pixel grid and its diagonals oscillate. Pass pixel="area", or ...
     """
     transform = transform_of(A)
@@ -149,6 +153,7 @@ def convergent_setup(
 
     Examples
     --------
+    >>> import odl_pixeldriven as pd
     >>> space, geometry = pd.convergent_setup(32, rate=0.5)
     >>> space.shape, geometry.partition.shape
     ((128, 128), (202, 32))

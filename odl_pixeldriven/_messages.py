@@ -12,9 +12,10 @@ class ResolutionWarning(UserWarning):
     Examples
     --------
     >>> import warnings
+    >>> import odl_pixeldriven as pd
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("ignore", pd.ResolutionWarning)
-    ...     A = pd.PixelDrivenFanbeam.from_paper(space, 4, 8, num_angles=10, num_bins=200)
+    ...     A = pd.PixelDrivenRayTransform(*pd.convergent_setup(16, constant=8))
     """
 
 

@@ -42,8 +42,13 @@ def forward(A: Any, volume: Any) -> Any:
     Examples
     --------
     >>> import dask.array as da
-    >>> chunked.forward(stack, da.ones((16, 16, 6), chunks=(16, 16, 2))).chunks
-    ((10,), (24,), (2, 2, 2))
+    >>> import odl
+    >>> import odl_pixeldriven as pd
+    >>> space = odl.uniform_discr([-1, -1, 0], [1, 1, 6], (16, 16, 6))
+    >>> panel = odl.uniform_partition([-1.5, 0], [1.5, 6], (24, 6))
+    >>> A = pd.PixelDrivenRayTransform.from_angles(space, [0, 1, 2], panel)
+    >>> pd.chunked.forward(A, da.ones((16, 16, 6), chunks=(16, 16, 2))).chunks
+    ((3,), (24,), (2, 2, 2))
     """
     return _map(_project, A, volume, "volume")
 
@@ -65,7 +70,12 @@ def adjoint(A: Any, sinogram: Any) -> Any:
     Examples
     --------
     >>> import dask.array as da
-    >>> chunked.adjoint(stack, da.ones((10, 24, 6), chunks=(10, 24, 4))).compute().shape
+    >>> import odl
+    >>> import odl_pixeldriven as pd
+    >>> space = odl.uniform_discr([-1, -1, 0], [1, 1, 6], (16, 16, 6))
+    >>> panel = odl.uniform_partition([-1.5, 0], [1.5, 6], (24, 6))
+    >>> A = pd.PixelDrivenRayTransform.from_angles(space, [0, 1, 2], panel)
+    >>> pd.chunked.adjoint(A, da.ones((3, 24, 6), chunks=(3, 24, 4))).compute().shape
     (16, 16, 6)
     """
     return _map(_backproject, A, sinogram, "sinogram")
@@ -90,11 +100,17 @@ def map_slabs(reconstruct: Callable[[Any, Any], Any], A: Any, sinogram: Any) -> 
 
     Examples
     --------
+    >>> import dask.array as da
+    >>> import odl
+    >>> import odl_pixeldriven as pd
+    >>> space = odl.uniform_discr([-1, -1, 0], [1, 1, 6], (16, 16, 6))
+    >>> panel = odl.uniform_partition([-1.5, 0], [1.5, 6], (24, 6))
+    >>> A = pd.PixelDrivenRayTransform.from_angles(space, [0, 1, 2], panel)
     >>> def cgls(B, data):
     ...     x = B.domain.zero()
     ...     odl.solvers.conjugate_gradient_normal(B, x, data, niter=5)
     ...     return x
-    >>> chunked.map_slabs(cgls, stack, np.ones((10, 24, 6))).compute().shape
+    >>> pd.chunked.map_slabs(cgls, A, da.ones((3, 24, 6), chunks=(3, 24, 2))).compute().shape
     (16, 16, 6)
     """
     if not callable(reconstruct):
@@ -124,9 +140,13 @@ def read_hdf5(path: str | os.PathLike, name: str, *, slices: int = 32) -> Any:
 
     Examples
     --------
-    >>> chunked.write_hdf5(np.ones((10, 24, 6)), folder / "scan.h5", "sinogram")
-    >>> chunked.read_hdf5(folder / "scan.h5", "sinogram", slices=4).chunks
-    ((10,), (24,), (4, 2))
+    >>> import tempfile
+    >>> import dask.array as da
+    >>> from odl_pixeldriven import chunked
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     chunked.write_hdf5(da.ones((3, 24, 6)), f"{folder}/scan.h5", "data")
+    ...     chunked.read_hdf5(f"{folder}/scan.h5", "data", slices=4).chunks
+    ((3,), (24,), (4, 2))
     """
     arrays, h5py = import_extra("dask.array", "dask"), import_extra("h5py", "dask")
     with h5py.File(path, "r") as file:
@@ -155,7 +175,11 @@ def write_hdf5(array: Any, path: str | os.PathLike, name: str) -> None:
 
     Examples
     --------
-    >>> chunked.write_hdf5(chunked.forward(stack, np.ones((16, 16, 6))), folder / "out.h5", "data")
+    >>> import tempfile
+    >>> import dask.array as da
+    >>> from odl_pixeldriven import chunked
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     chunked.write_hdf5(da.ones((3, 24, 6)), f"{folder}/scan.h5", "data")
     """
     arrays, h5py = import_extra("dask.array", "dask"), import_extra("h5py", "dask")
     array = arrays.asarray(array)

@@ -25,6 +25,7 @@ class Ellipse(NamedTuple):
 
     Examples
     --------
+    >>> from odl_pixeldriven import exact
     >>> ring = [exact.Ellipse(1.0, (0.8, 0.5)), exact.Ellipse(-1.0, (0.7, 0.4))]
     """
 
@@ -39,6 +40,7 @@ def disc(radius: float = 0.6, centre: tuple[float, float] = (0.0, 0.0)) -> list[
 
     Examples
     --------
+    >>> from odl_pixeldriven import exact
     >>> exact.disc()
     [Ellipse(value=1.0, axes=(0.6, 0.6), centre=(0.0, 0.0), angle=0.0)]
     """
@@ -50,6 +52,7 @@ def shepp_logan(modified: bool = True) -> list[Ellipse]:
 
     Examples
     --------
+    >>> from odl_pixeldriven import exact
     >>> len(exact.shepp_logan())
     10
     """
@@ -72,8 +75,10 @@ def cell_averages(phantom: Sequence[Ellipse], space: odl.DiscretizedSpace) -> An
 
     Examples
     --------
-    >>> image = exact.cell_averages(exact.disc(1.0), space)
-    >>> round(float(image.inner(space.one())), 10)
+    >>> import odl
+    >>> from odl_pixeldriven import exact
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+    >>> round(float(exact.cell_averages(exact.disc(1.0), space).inner(space.one())), 10)
     3.1415926536
     """
     check_space(space, "space")
@@ -106,9 +111,11 @@ def sinogram(phantom: Sequence[Ellipse], scan: Any, *, average: bool = True) -> 
 
     Examples
     --------
-    >>> data = exact.sinogram(exact.disc(), A)
-    >>> round(float(data.data[0].sum() * A.range.cell_sides[1]), 6)  # the disc's area
-    1.130973
+    >>> import odl_pixeldriven as pd
+    >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(16))
+    >>> data = pd.exact.sinogram(pd.exact.disc(), A)
+    >>> round(float(data.data[0].sum() * A.range.cell_sides[1]), 4)  # the disc's area
+    1.131
     """
     is_operator = isinstance(scan, odl.Operator)
     rays = transform_of(scan, "scan")._engine.rays if is_operator else rays_of(scan)
@@ -151,9 +158,11 @@ def l2_errors(
 
     Examples
     --------
-    >>> whole, per_view = exact.l2_errors(exact.disc(), A)
-    >>> round(whole, 3), per_view.shape
-    (0.099, (30,))
+    >>> import odl_pixeldriven as pd
+    >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(16))
+    >>> whole, per_view = pd.exact.l2_errors(pd.exact.disc(), A)
+    >>> round(whole, 2), per_view.shape
+    (0.22, (72,))
     """
     transform = transform_of(A)
     _check_plane(A.domain.ndim, "A")

@@ -5,7 +5,8 @@ from importlib import import_module
 import numpy as np
 import odl
 import pytest
-from helpers import (apply,
+from helpers import (
+    apply,
     assert_adjoint,
     assert_close,
     cone,

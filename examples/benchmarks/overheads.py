@@ -32,7 +32,8 @@ print(time.perf_counter() - start)
 
 
 def first_calls(**env: str) -> str:
-    return f"{float(subprocess.check_output([sys.executable, '-c', FIRST_CALLS], env=os.environ | env)):.2f} s"
+    printed = subprocess.check_output([sys.executable, "-c", FIRST_CALLS], env=os.environ | env)
+    return f"{float(printed):.2f} s"
 
 
 def overheads() -> None:
@@ -47,7 +48,7 @@ def overheads() -> None:
     )
     rows = [
         [
-            "a call at 32² with one view: forward, adjoint",
+            "forward, adjoint at 32², one view",
             f"{t['A'] * 1e6:.0f} µs, {t['A*'] * 1e6:.0f} µs",
         ],
         ["building an operator with 10,000 views", f"{t['build'] * 1e3:.1f} ms"],

@@ -60,7 +60,8 @@ def against_peers() -> None:
     peak = peak_rate() * A.kernel_info.threads
     shares = " and ".join(f"{2 * work(A) / t['ours'] / peak:.0%}" for t in columns)
     print(
-        f"\nPeak: {peak:.0f} G multiply-adds per second. The matrix's own two per pixel-view use {shares}."
+        f"\nPeak: {peak:.0f} G multiply-adds per second. "
+        f"The matrix's own two per pixel-view use {shares}."
     )
 
 

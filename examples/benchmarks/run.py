@@ -36,7 +36,8 @@ def main() -> None:
     args = options.parse_args()
     info = plane.usual("parallel").kernel_info
     print(
-        f"{platform.machine()}, {info.simd}, {info.threads} threads; Python {platform.python_version()}, ODL {odl.__version__}, numba {numba.__version__}"
+        f"{platform.machine()}, {info.simd}, {info.threads} threads; "
+        f"Python {platform.python_version()}, ODL {odl.__version__}, numba {numba.__version__}"
     )
     for name in args.only:
         SECTIONS[name]()

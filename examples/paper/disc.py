@@ -51,7 +51,8 @@ def main() -> None:
         used = [P for P in bins if rule(P) <= largest]
         found = np.array([errors(rule(P), P)[:2] for P in used])
         print(
-            f"\n{name}: rate {rate(used, found[:, 0]):.2f} whole, {rate(used, found[:, 1]):.2f} worst view"
+            f"\n{name}: rate {rate(used, found[:, 0]):.2f} whole, "
+            f"{rate(used, found[:, 1]):.2f} worst view"
         )
         for P, (whole, worst) in zip(used, found, strict=True):
             print(f"  P = {P:4}, N = {rule(P):5}: {whole:.4f} whole, {worst:.4f} worst view")

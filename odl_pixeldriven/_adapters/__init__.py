@@ -31,8 +31,10 @@ def as_linear_operator(A: Any) -> "LinearOperator":
 
     Examples
     --------
-    >>> M = pd.as_linear_operator(A)
-    >>> f, g = np.arange(32.0 * 32), np.ones(30 * 48)
+    >>> import numpy as np
+    >>> import odl_pixeldriven as pd
+    >>> M = pd.as_linear_operator(pd.PixelDrivenRayTransform(*pd.convergent_setup(16)))
+    >>> f, g = np.arange(M.shape[1]), np.ones(M.shape[0])
     >>> bool(np.isclose((M @ f) @ g, f @ (M.T @ g)))
     True
     """
@@ -72,11 +74,13 @@ def as_torch_module(A: Any) -> "torch.nn.Module":
     Examples
     --------
     >>> import torch
-    >>> images = torch.ones(5, 1, 32, 32, requires_grad=True)
+    >>> import odl_pixeldriven as pd
+    >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(16))
+    >>> images = torch.ones(5, 1, 46, 46, requires_grad=True)
     >>> sinograms = pd.as_torch_module(A)(images)
     >>> sinograms.sum().backward()
     >>> tuple(sinograms.shape), tuple(images.grad.shape)
-    ((5, 1, 30, 48), (5, 1, 32, 32))
+    ((5, 1, 72, 16), (5, 1, 46, 46))
     """
     import_extra("torch", "torch")
     from .torch_module import OperatorModule

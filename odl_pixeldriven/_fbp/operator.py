@@ -8,6 +8,7 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
+from .._compat import tomo
 from .._geometry.table import build_table
 from .._operators.backend import transform_of
 from .._operators.base import ArrayOperator
@@ -39,7 +40,7 @@ def fbp_op(
 
     Parameters
     ----------
-    ray_trafo : PixelDrivenRayTransform
+    ray_trafo : PixelDrivenRayTransform or RayTransform
         The scan. Its weights, pixel model and profile play no part.
     padding : bool, optional
         Whether to pad the data with zeros. Without, the filter wraps around the detector.
@@ -62,12 +63,17 @@ def fbp_op(
 
     Examples
     --------
-    >>> blob = space.element(lambda x: np.exp(-8 * (x[0] ** 2 + x[1] ** 2)))
-    >>> found = pd.fbp_op(A, filter_type="Shepp-Logan")(A(blob))
-    >>> bool((found - blob).norm() < 0.05 * blob.norm())
+    >>> import numpy as np
+    >>> import odl_pixeldriven as pd
+    >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(64))
+    >>> blob = A.domain.element(lambda x: np.exp(-8 * (x[0] ** 2 + x[1] ** 2)))
+    >>> bool((pd.fbp_op(A)(A(blob)) - blob).norm() < 0.005 * blob.norm())
     True
     """
     cutoff = positive_float(frequency_scaling, "frequency_scaling")
+    if isinstance(ray_trafo, tomo.RayTransform):  # on any back end; "area" spares it a warning
+        scan = ray_trafo.domain, ray_trafo.geometry
+        ray_trafo = PixelDrivenRayTransform(*scan, proj_space=ray_trafo.range, pixel="area")
     return FilteredBackProjection(
         transform_of(ray_trafo, "ray_trafo"), padding, filter_type, cutoff
     )

@@ -103,6 +103,8 @@ def cast(
     if spec.beam != PARALLEL:
         depth = _value(frame.depth, i, j, k, spec.upright)
         inverse = where_above(depth, NEAREST, 1.0 / depth)
-    u = _shadow(spec, frame.u.form, frame.depth, _value(frame.u.form, i, j, k, spec.upright), inverse)
+    u = _shadow(
+        spec, frame.u.form, frame.depth, _value(frame.u.form, i, j, k, spec.upright), inverse
+    )
     v = _shadow(spec, frame.v.form, frame.depth, _value(frame.v.form, i, j, k, False), inverse)
     return u, v, inverse * inverse

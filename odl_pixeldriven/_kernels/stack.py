@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from .beams import cast, frame_at, steps, transposed
 from .compiler import inline, kernel
 from .footprint import PAD, confine, part_in, shares
-from .lanes import any_above, iota, splat, whole
+from .lanes import any_above, whole
 from .memory import item, load, store
 from .spec import Spec
 from .tiles import Pair, copy_span, lane_grid, tile_at
-
 
 
 @inline

@@ -148,6 +148,8 @@ def interval_weights(angles: ArrayLike, intervals: ArrayLike, *, degrees: bool =
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import odl_pixeldriven as pd
     >>> weights = pd.interval_weights([0, 10, 20, 95, 105], [(0, 20), (90, 110)], degrees=True)
     >>> np.rad2deg(weights).round(6).tolist()
     [5.0, 10.0, 5.0, 10.0, 10.0]

@@ -24,9 +24,11 @@ class PixelDrivenFanbeam(PixelDrivenRayTransform):
 
     Examples
     --------
-    >>> geometry = tomo.FanBeamGeometry(
-    ...     odl.uniform_partition(0, 2 * np.pi, 60), odl.uniform_partition(-3, 3, 48), 4, 4
-    ... )
+    >>> import odl
+    >>> import odl_pixeldriven as pd
+    >>> from odl.applications import tomo
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+    >>> geometry = tomo.cone_beam_geometry(space, 4, 4, num_angles=60, det_shape=48)
     >>> pd.PixelDrivenFanbeam(space, geometry)(space.one()).shape
     (60, 48)
     """
@@ -67,8 +69,11 @@ class PixelDrivenFanbeam(PixelDrivenRayTransform):
 
         Examples
         --------
-        >>> bins = odl.uniform_partition(-3, 3, 48)
-        >>> angles = [360, 270, 180, 90, 0]
+        >>> import numpy as np
+        >>> import odl
+        >>> import odl_pixeldriven as pd
+        >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+        >>> angles, bins = [360, 270, 180, 90, 0], odl.uniform_partition(-3, 3, 48)
         >>> A = pd.PixelDrivenFanbeam.from_angles(space, angles, bins, 4, 4, degrees=True)
         >>> np.rad2deg(A.angle_weights).round(6).tolist()
         [45.0, 90.0, 90.0, 90.0, 45.0]
@@ -113,6 +118,9 @@ class PixelDrivenFanbeam(PixelDrivenRayTransform):
 
         Examples
         --------
+        >>> import odl
+        >>> import odl_pixeldriven as pd
+        >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
         >>> A = pd.PixelDrivenFanbeam.from_paper(space, R_E=3, R=5, num_angles=60, num_bins=32)
         >>> round(float(A.geometry.det_partition.extent[0]), 4)  # 2 R / sqrt(R_E² - 1)
         3.5355

@@ -75,13 +75,15 @@ class PixelDrivenRayTransform(ArrayOperator):
 
     Examples
     --------
-    >>> space = odl.uniform_discr([-1, -1], [1, 1], (64, 64))
-    >>> geometry = tomo.parallel_beam_geometry(space, num_angles=30)
-    >>> A = pd.PixelDrivenRayTransform(space, geometry)
+    >>> import odl
+    >>> import odl_pixeldriven as pd
+    >>> from odl.applications import tomo
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+    >>> A = pd.PixelDrivenRayTransform(space, tomo.parallel_beam_geometry(space, 30))
     >>> f, g = odl.phantom.shepp_logan(space, modified=True), A.range.one()
     >>> A(f).shape
-    (30, 93)
-    >>> bool(np.isclose(A(f).inner(g), f.inner(A.adjoint(g)), rtol=1e-12))
+    (30, 47)
+    >>> bool(abs(A(f).inner(g) - f.inner(A.adjoint(g))) < 1e-12)
     True
     """
 
@@ -152,6 +154,10 @@ class PixelDrivenRayTransform(ArrayOperator):
 
         Examples
         --------
+        >>> import numpy as np
+        >>> import odl
+        >>> import odl_pixeldriven as pd
+        >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
         >>> bins = odl.uniform_partition(-1.5, 1.5, 48)
         >>> A = pd.PixelDrivenRayTransform.from_angles(space, [120, 0, 60, 0], bins, degrees=True)
         >>> np.rad2deg(A.angle_weights).round(6).tolist()
@@ -176,8 +182,10 @@ class PixelDrivenRayTransform(ArrayOperator):
 
         Examples
         --------
+        >>> import odl_pixeldriven as pd
+        >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(16))
         >>> A.range.shape, A.subset(slice(0, None, 3)).range.shape, A.subset([7, 2]).range.shape
-        ((30, 48), (10, 48), (2, 48))
+        ((72, 16), (24, 16), (2, 16))
         """
         setup, count = self._engine.setup, self.range.shape[0]
         try:
@@ -247,6 +255,8 @@ class PixelDrivenRayTransform(ArrayOperator):
 
         Examples
         --------
+        >>> import odl_pixeldriven as pd
+        >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(16))
         >>> A.kernel_info.simd in ("avx512", "avx2", "portable")
         True
         """
@@ -276,8 +286,10 @@ class PixelDrivenRayTransform(ArrayOperator):
 
         Examples
         --------
-        >>> round(A.norm(estimate=True), 2)
-        2.45
+        >>> import odl_pixeldriven as pd
+        >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(16))
+        >>> round(A.norm(estimate=True), 1)
+        2.4
         """
         if not estimate:
             raise NotImplementedError("the norm has no closed form; call `norm(estimate=True)`")

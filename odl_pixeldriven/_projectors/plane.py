@@ -56,8 +56,9 @@ class PlaneProjector(Projector):
                 spec, views, tiles, (table.shape[0], table.shape[1]), band, notes, scatter, sums
             )
 
-        # Views share a tile while it is in the cache, as far as their slots stay small.
-        batch = min(max(image.size // (256 * table.bins[0]), 1), 8)
+        # Views share a tile while it is in the cache, as far as memory and Ctrl-C allow.
+        spare = image.size // (64 * table.bins[0] * self.threads)
+        batch = max(min(spare, 2**28 // image.size, 8), 1)
         run(lambda: pack, self._tiles, 4 * TILE * TILE, self.threads)
         self._project_views(make, self._tiles, out, tick, batch)
 

@@ -72,6 +72,9 @@ class StackProjector(Projector):
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         spec, table, image = self._slab_spec, self.table, read_only(image)
         per_sum = PIXELS_PER_FOLD * table.bins[0] // self._edge**2
+        # Views share a tile, as far as memory and Ctrl-C allow.
+        spare = (image.size + out.size) // (4 * self.threads * self._sinogram(1).size)
+        batch = max(min(spare, 2**31 // (self.pixels * spec.lanes * spec.taps), FORWARD_VIEWS), 1)
 
         def make_work() -> Work:
             scratch = self._scratch()
@@ -93,13 +96,13 @@ class StackProjector(Projector):
 
             def work(start: int, stop: int) -> None:
                 for slab, views in unravel(start, stop, len(out)):
-                    for q in range(views.start, views.stop, FORWARD_VIEWS):
-                        project(self._slabs[slab], slice(q, min(q + FORWARD_VIEWS, views.stop)))
+                    for q in range(views.start, views.stop, batch):
+                        project(self._slabs[slab], slice(q, min(q + batch, views.stop)))
 
             return work
 
         count, cost = len(self._slabs) * len(out), image.size / len(self._slabs)
-        run(make_work, count, cost, self.threads, tick, FORWARD_VIEWS)
+        run(make_work, count, cost, self.threads, tick, batch)
 
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
         out[...] = 0

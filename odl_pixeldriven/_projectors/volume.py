@@ -39,8 +39,10 @@ class VolumeProjector(Projector):
         copies = 4 if self.table.ratios[0] < 0.5 and self._padded_bins < 2**20 else 1
         slots = copies * self._padded_bins
         # Views share a brick while it is in the cache, as far as memory and Ctrl-C allow.
-        spare = (image.size + out.size) // 2
-        batch = max(min(spare // (5 * slots * self.threads), 2**28 // max(image.size, slots), 8), 1)
+        spare, longest = (image.size + out.size) // 2, 2**26 if spec.taps > 2 else 2**28
+        batch = max(
+            min(spare // (5 * slots * self.threads), longest // max(image.size, slots), 8), 1
+        )
 
         def make() -> Project:
             voxels, scatter = zeros(BRICK, self.dtype), self._scatter(spec, batch * slots)

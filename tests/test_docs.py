@@ -1,0 +1,76 @@
+"""The code in the README, the manual and the docstrings runs, and so does every example."""
+
+import doctest
+import re
+
+import pytest
+from helpers import OLD_ODL, ROOT, SCANS, needs_scans, run_python
+
+import odl_pixeldriven as pd
+
+EXAMPLES = ROOT / "examples"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SCRIPTS = [
+    path for path in sorted(EXAMPLES.rglob("*.py")) if "def main(" in path.read_text("utf-8")
+]
+PUBLIC = {
+    name: getattr(module, name) for module in (pd, pd.exact, pd.chunked) for name in module.__all__
+}
+del PUBLIC["exact"], PUBLIC["chunked"]
+
+written_for_odl_1 = pytest.mark.skipif(OLD_ODL, reason="the manual imports from ODL 1.0")
+
+
+def skip_without_extras(code):
+    for word, module in ("torch", "torch"), ("dask", "distributed"), ("Astra(", "astra"):
+        if word in code:
+            pytest.importorskip(module)
+
+
+def python_blocks(page):
+    return "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text("utf-8")))
+
+
+@written_for_odl_1
+@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
+def test_pages_run(page, tmp_path, monkeypatch):
+    code, names = python_blocks(page), {}
+    skip_without_extras(code)
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code, str(page), "exec"), names)
+    assert any(isinstance(value, pd.PixelDrivenRayTransform) for value in names.values())
+
+
+@written_for_odl_1
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstrings_run(name):
+    skip_without_extras(PUBLIC[name].__doc__)
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(PUBLIC[name], name, module=False, globs={}):
+        runner.run(test)
+    assert runner.tries > 0
+    assert runner.failures == 0
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(
+        r"auto(?:class|function|exception):: [\w.]*?(\w+)\n",
+        (ROOT / "docs" / "api.md").read_text("utf-8"),
+    )
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_examples_run(script, tmp_path):
+    if script.stem == "run":
+        assert run_python(script, "--quick").count("###") == 9
+        return
+    skip_without_extras(script.read_text("utf-8"))
+    run_python(script, "--quick", "--output", tmp_path / "picture.png")
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+@needs_scans
+def test_reconstructs_the_walnut(tmp_path):
+    printed = run_python(EXAMPLES / "reconstruct.py", SCANS / "walnut.npz", "--quick", cwd=tmp_path)
+    assert "CGLS: relative residual 0.0150 after 20 steps" in printed
