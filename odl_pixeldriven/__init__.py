@@ -6,6 +6,7 @@ Importing the package also makes ``RayTransform(space, geometry, impl="pixel_dri
 from . import chunked, exact
 from ._adapters import as_linear_operator, as_torch_module
 from ._advice import ResolutionReport, convergent_setup, resolution_report
+from ._compat import _WeightedSpace  # noqa: F401 (pickles refer to it here)
 from ._fbp.operator import fbp_op
 from ._messages import ResolutionWarning
 from ._operators import backend as _backend

@@ -42,6 +42,27 @@ def element_of(space: Any, values: NDArray) -> Any:
     return element
 
 
+class _WeightedSpace(odl.DiscretizedSpace):
+    """A space with an array weighting that can be printed and compared.
+
+    ODL's own class raises when printed, and in 1.0 when compared with a constant weighting.
+    """
+
+    __module__ = "odl_pixeldriven"  # pickles refer to it there
+    __hash__ = odl.DiscretizedSpace.__hash__
+
+    def __eq__(self, other: Any) -> bool:
+        return other is self or (
+            isinstance(other, odl.DiscretizedSpace)
+            and hasattr(other.weighting, "array")
+            and other.partition == self.partition
+            and other.tspace == self.tspace
+        )
+
+    def __repr__(self) -> str:
+        return f"DiscretizedSpace(shape={self.shape}, dtype={dtype_of(self)}, weighting=<array>)"
+
+
 def space_like(space: Any, partition: Any, weighting: float | NDArray, labels: Any) -> Any:
     """Return a space on `partition` with the data type and array back end of `space`."""
     given: Any = weighting
@@ -55,7 +76,8 @@ def space_like(space: Any, partition: Any, weighting: float | NDArray, labels: A
             kind = import_module("odl.core.space.weightings.weighting").ArrayWeighting
             given = kind(given, impl=space.impl, device=space.device)
     tspace = space.tspace_type(partition.shape, dtype=space.dtype, weighting=given)
-    return odl.DiscretizedSpace(partition, tspace, axis_labels=labels)
+    space_type = _WeightedSpace if isinstance(weighting, np.ndarray) else odl.DiscretizedSpace
+    return space_type(partition, tspace, axis_labels=labels)
 
 
 def edited_geometry(geometry: Any, **changes: Any) -> Any:

@@ -144,6 +144,13 @@ def test_warns_of_a_wedge():
     )
 
 
+@pytest.mark.parametrize("count", [100, 1000])
+def test_random_angles_have_no_wedge(count):
+    for seed in range(30):
+        A = from_degrees(np.random.default_rng(seed).uniform(0, 180, count))
+        assert A.angle_weights.sum() == pytest.approx(np.pi)
+
+
 def test_interval_weights():
     weights = pd.interval_weights([100, 355, 5, 5, 130], [(-10, 20), (100, 140)], degrees=True)
     assert_allclose(np.rad2deg(weights), [15, 10, 10, 10, 25])

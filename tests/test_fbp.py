@@ -45,6 +45,7 @@ CASES = {
     "full turn": (steps(360, 120), (-1.5, 1.5), {}),
     "uneven": (jittered(180, 120), (-1.3, 1.7), {}),
     "golden": (np.arange(200) * 111.24611797, (-1.5, 1.5), {}),
+    "random": (RNG.uniform(0, 180, 1000), (-1.5, 1.5), {}),
     "narrow": (steps(180, 90), (-1, 1), {}),
     "displaced": (steps(360, 180), (-0.3, 1.5), {}),
     "mirrored, translated": (
@@ -131,6 +132,16 @@ def test_filters_are_odls(name):
     found = apply(pd.fbp_op(A, True, name, 0.7), A(phantom))
     assert_close(found, pd.fbp_op(A, True, lambda f: odls(f, name, 0.7))(A(phantom)), 1e-12)
     assert found.mean() == pytest.approx(as_numpy(phantom).mean(), rel=1e-3)
+
+
+def test_bridges_a_few_lost_frames():
+    angles = np.delete(steps(180, 720), slice(100, 110))
+    with pytest.warns(UserWarning, match="wedge"):
+        A = pd.PixelDrivenRayTransform.from_angles(
+            square(), angles, part(-1.5, 1.5, 200), degrees=True
+        )
+    found = pd.fbp_op(A)(gaussian_sinogram(A.geometry, (0.2, -0.1), 0.17))
+    assert relative(found, gaussian(A.domain, (0.2, -0.1), 0.17)) < 0.005
 
 
 def test_options():

@@ -74,21 +74,19 @@ def test_copies_give_the_same_bits(kind, duplicate):
 
 
 def test_a_pickle_names_nothing_private():
-    stored = pickle.dumps(repickled(KINDS["lambda shift"]()).adjoint)
+    stored = pickle.dumps(repickled(KINDS["unsorted subset"]()).adjoint)
     assert b"odl_pixeldriven" in stored
     assert b"odl_pixeldriven." not in stored
 
 
 @pytest.mark.skipif(OLD_ODL, reason="ODL 0.8 cannot load the spaces of ODL 1.0")
 def test_loads_format_1():
-    """The file is `KINDS["lambda shift"]().subset([5, 2, 7])`. It must load in every release."""
+    """The file holds these operators. It must load in every release."""
     stored = pickle.loads((ROOT / "tests" / "data" / "format_1.pickle").read_bytes())
-    wanted = KINDS["lambda shift"]().subset([5, 2, 7])
-    assert_close(
-        (stored.adjoint * stored)(noise(square())),
-        (wanted.adjoint * wanted)(noise(square())),
-        1e-12,
-    )
+    assert list(stored) == ["parallel", "fan", "lambda shift", "unsorted subset", "helix", "fbp"]
+    for kind, operator in stored.items():
+        wanted, x = KINDS[kind](), noise(operator.domain)
+        assert_close(operator.adjoint(operator(x)), wanted.adjoint(wanted(x)), 1e-12)
 
 
 def test_refuses_a_newer_format():

@@ -89,6 +89,8 @@ REFUSED = {
     "`x` .* transposed, since ODL": lambda: build().adjoint(np.ones((40, 12))),
     "`x` has the dtype complex": lambda: build()(np.ones((32, 32), complex)),
     "`out` has the shape": lambda: build()(square().one(), out=square().zero()),
+    "`out` is no element": lambda: build()(square().one(), out=np.zeros((12, 40))),
+    "looks transposed": lambda: build().adjoint(np.ones((40, 12)).tolist()),
     "`progress` is": lambda: build()(square().one(), progress="yes"),
     "unknown arguments": lambda: build()(square().one(), verbose=True),
     "`intervals` overlap": lambda: pd.interval_weights([0.5], [(0, 1), (0.5, 2)]),

@@ -205,6 +205,17 @@ def test_plugin_leaves_odls_default_alone():
     assert next(reversed(RAY_TRAFO_IMPLS)) != "pixel_driven"
 
 
+def test_array_weighted_ranges_print_and_compare():
+    A, B = (
+        pd.PixelDrivenFanbeam(square(), fan(), angle_weights=w) for w in ("cells", range(1, 13))
+    )
+    assert "weighting=<array>" in repr(B(B.domain.one()))
+    assert A.range != B.range
+    assert B.range != A.range
+    assert B.range == odl.DiscretizedSpace(B.range.partition, B.range.tspace)
+    assert_close(A.adjoint(B.range.one()), A.adjoint(A.range.one()), 0)
+
+
 def test_repr_is_short_and_names_the_path():
     A = pd.PixelDrivenFanbeam(square(), fan())
     assert repr(A).startswith("PixelDrivenFanbeam((32, 32) -> (12, 40)")

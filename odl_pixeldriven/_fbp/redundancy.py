@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._operators.angles import TURN, closes, covered_weights, largest_step, unroll
+from .._operators.angles import BRIDGED, TURN, closes, covered_weights, largest_step, unroll
 
 #: Over this angle at either end, a short scan hands its lines to the views opposite.
 FADE = np.deg2rad(30)
@@ -20,11 +20,11 @@ def ray_weights(angles: NDArray, offsets: NDArray, *, fan: bool, reach: float) -
     if not offsets.min() <= 0 <= offsets.max():
         raise ValueError(f"`A`'s detector does not see the rotation axis; {REMEDY}")
     turned = unroll(angles, TURN)
-    if closes(turned, TURN) and (steps := covered_weights(turned, TURN)) is not None:
+    if _closes(turned, TURN) and (steps := covered_weights(turned, TURN)) is not None:
         return steps[:, None] * _detector_share(offsets)
     if not fan:
         turned = unroll(angles, TURN / 2)
-        steps = covered_weights(turned, TURN / 2) if closes(turned, TURN / 2) else None
+        steps = covered_weights(turned, TURN / 2) if _closes(turned, TURN / 2) else None
         if steps is None:
             raise ValueError(f"`A`'s angles leave a wedge of the half turn unseen; {REMEDY}")
         return np.broadcast_to(steps[:, None], (len(angles), len(offsets)))
@@ -36,6 +36,10 @@ def ray_weights(angles: NDArray, offsets: NDArray, *, fan: bool, reach: float) -
             f"without a gap; {REMEDY}"
         )
     return steps[:, None] * _short_scan_share(turned, offsets)
+
+
+def _closes(angles: NDArray, period: float) -> bool:
+    return closes(angles, period) or bool(period - np.ptp(angles) <= BRIDGED)
 
 
 def _rise(x: NDArray) -> NDArray:

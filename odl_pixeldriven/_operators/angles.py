@@ -14,6 +14,8 @@ TURN = 2 * np.pi
 SAME = 1e-6
 #: A gap of more than this many usual steps is a missing wedge.
 WEDGE = 4.0
+#: Filtered backprojection bridges a wedge up to this angle, such as a few lost frames.
+BRIDGED = np.deg2rad(5)
 
 _NAMES = ("cells", "periodic", "sparse")
 
@@ -103,7 +105,7 @@ def closes(angles: NDArray, period: float) -> bool:
     gaps = np.diff(_distinct(angles)[0])
     if not gaps.size:
         return False
-    usual = max(1.7 * _usual_step(gaps), min(WEDGE * _usual_step(gaps), period / 8))
+    usual = max(1.7 * _usual_step(gaps), min(_widest_step(gaps), period / 8))
     return bool(period - np.ptp(angles) <= max(usual, min(gaps.max() + SAME, period / 4)))
 
 
@@ -116,13 +118,13 @@ def covered_weights(angles: NDArray, period: float | None) -> NDArray | None:
         gaps = np.pad(np.diff(distinct), 1, mode="edge")
     else:
         gaps = _gaps(distinct, 0, period, periodic=True)
-    return None if _has_wedge(distinct, gaps) else _shared(angles, gaps)
+    return None if _has_wedge(distinct, gaps) and gaps.max() > BRIDGED else _shared(angles, gaps)
 
 
 def largest_step(angles: NDArray) -> float:
     """Return the largest gap between neighbouring angles that is no wedge."""
     gaps = np.diff(_distinct(unroll(angles, TURN))[0])
-    return float(gaps[gaps <= WEDGE * _usual_step(gaps)].max()) if gaps.size else TURN / 2
+    return float(gaps[gaps <= _widest_step(gaps)].max()) if gaps.size else TURN / 2
 
 
 def interval_weights(angles: ArrayLike, intervals: ArrayLike, *, degrees: bool = False) -> NDArray:
@@ -229,8 +231,14 @@ def _usual_step(gaps: NDArray) -> float:
     return float(np.sort(gaps)[int(0.9 * (len(gaps) - 1))])
 
 
+def _widest_step(gaps: NDArray) -> float:
+    """Return the widest gap that is no wedge. Random angles have wider ones by chance."""
+    usual = _usual_step(gaps)
+    return WEDGE * (usual + max(usual - float(np.median(gaps)), 0)) + SAME
+
+
 def _has_wedge(angles: NDArray, gaps: NDArray) -> bool:
-    return len(angles) > 2 and bool(gaps.max() > WEDGE * _usual_step(np.diff(angles)) + SAME)
+    return len(angles) > 2 and bool(gaps.max() > _widest_step(np.diff(angles)))
 
 
 def _warn_of_wedge(angles: NDArray, gaps: NDArray) -> None:

@@ -19,13 +19,23 @@ class ArrayOperator(odl.Operator):
 
     def __call__(self, x: Any, out: Any = None, **kwargs: Any) -> Any:
         """Apply the operator to an element or array, optionally into `out`."""
-        if x not in self.domain and hasattr(x, "shape") and x.shape:
+        if isinstance(x, list | tuple):
+            x = np.asarray(x)
+        if getattr(x, "space", None) is not self.domain and getattr(x, "shape", None):
             x = self._adopt(x)
-        if out is not None and tuple(getattr(out, "shape", self.range.shape)) != self.range.shape:
-            gives = "image" if self._takes == "sinogram" else "sinogram"
-            fault = shape_fault(tuple(out.shape), self.range.shape, gives)
-            raise odl.OpRangeError(f"`out` {fault}")
+        if out is not None and getattr(out, "space", None) is not self.range:
+            self._check_out(out)
         return super().__call__(x, out=out, **kwargs)
+
+    def _check_out(self, out: Any) -> None:
+        shape = tuple(getattr(out, "shape", self.range.shape))
+        if shape != self.range.shape:
+            gives = "image" if self._takes == "sinogram" else "sinogram"
+            raise odl.OpRangeError(f"`out` {shape_fault(shape, self.range.shape, gives)}")
+        if out not in self.range:
+            raise odl.OpRangeError(
+                "`out` is no element of the operator's range; make it with `range.element()`"
+            )
 
     def _adopt(self, x: Any) -> Any:
         """Wrap foreign data; ODL 1.0 would leave their dtype, and refuses some layouts."""
