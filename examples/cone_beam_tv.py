@@ -2,7 +2,8 @@
 
 import numpy as np
 import odl
-from shared import array, figure, need, noisy, parser, relative, save, show, tomo, total_variation
+from odl.applications import tomo
+from shared import array, figure, need, noisy, parser, relative, save, show, total_variation
 
 import odl_pixeldriven as pd
 

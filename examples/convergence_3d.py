@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import odl
 from numpy.typing import NDArray
-from shared import figure, parser, relative, save, tomo
+from odl.applications import tomo
+from shared import figure, parser, relative, save
 
 import odl_pixeldriven as pd
 

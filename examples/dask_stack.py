@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 import odl
-from shared import array, figure, load_scan, need, parser, relative, save, show, tomo
+from odl.applications import tomo
+from shared import array, figure, load_scan, need, parser, relative, save, show
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import chunked

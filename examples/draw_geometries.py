@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 import odl
-from shared import figure, parser, save, tomo
+from odl.applications import tomo
+from shared import figure, parser, save
 
 ANGLE, PIXEL = np.deg2rad(25), np.array([0.5, 0.17])
 

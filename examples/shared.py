@@ -1,4 +1,4 @@
-"""What the examples share: ODL's names in both versions, measured scans, and a TV solver."""
+"""What the examples share: pictures, measured scans, a TV solver, and ASTRA's projectors."""
 
 import argparse
 import importlib
@@ -13,12 +13,10 @@ from typing import Any
 import numpy as np
 import odl
 from numpy.typing import NDArray
+from odl import functionals
+from odl.applications import tomo
 
 import odl_pixeldriven as pd
-
-OLD_ODL = odl.__version__.startswith("0.")
-tomo = odl.tomo if OLD_ODL else odl.applications.tomo
-functionals = odl.solvers if OLD_ODL else odl.functionals
 
 #: Pixels per side and width of the image, for scans whose object is known to fit them.
 KNOWN_GRIDS = {"walnut": (328, 42.0), "tooth": (400, 400.0)}

@@ -59,6 +59,9 @@ class _WeightedSpace(odl.DiscretizedSpace):
             and other.tspace == self.tspace
         )
 
+    def __deepcopy__(self, memo: Any) -> "_WeightedSpace":
+        return self  # it never changes, and on ODL 0.8 a copy would be another space
+
     def __repr__(self) -> str:
         return f"DiscretizedSpace(shape={self.shape}, dtype={dtype_of(self)}, weighting=<array>)"
 

@@ -18,7 +18,7 @@ PUBLIC = {
 }
 del PUBLIC["exact"], PUBLIC["chunked"]
 
-written_for_odl_1 = pytest.mark.skipif(OLD_ODL, reason="the manual imports from ODL 1.0")
+pytestmark = pytest.mark.skipif(OLD_ODL, reason="the manual and the examples import from ODL 1.0")
 
 
 def skip_without_extras(code):
@@ -31,7 +31,6 @@ def python_blocks(page):
     return "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text("utf-8")))
 
 
-@written_for_odl_1
 @pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
 def test_pages_run(page, tmp_path, monkeypatch):
     code, names = python_blocks(page), {}
@@ -41,7 +40,6 @@ def test_pages_run(page, tmp_path, monkeypatch):
     assert any(isinstance(value, pd.PixelDrivenRayTransform) for value in names.values())
 
 
-@written_for_odl_1
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstrings_run(name):
     skip_without_extras(PUBLIC[name].__doc__)

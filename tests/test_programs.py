@@ -12,6 +12,7 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 from operator import call
 
+import numba
 import numpy as np
 import pytest
 from helpers import (
@@ -36,6 +37,7 @@ from numpy.testing import assert_array_equal
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy
+from odl_pixeldriven._kernels.compiler import kernel
 from odl_pixeldriven._projectors import threads
 
 Transform = pd.PixelDrivenRayTransform
@@ -244,6 +246,21 @@ def test_works_without_extras_or_a_writable_cache():
     )
     for words in "NUMBA_CACHE_DIR", "mass 4.0", 'pip install "odl-pixeldriven[torch]"', "[dask]":
         assert words in printed
+
+
+def test_a_mixed_up_cache_is_not_trusted(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def first(array):
+        return array[0]
+
+    arrays = np.array([1.5], "float32"), np.array([2.5])
+    assert list(map(kernel(first), arrays)) == [1.5, 2.5]
+    files = sorted(tmp_path.rglob("*.nbc"))
+    for file, content in zip(files, [file.read_bytes() for file in reversed(files)], strict=True):
+        file.write_bytes(content)
+    assert len(files) == 2
+    assert list(map(kernel(first), arrays)) == [1.5, 2.5]
 
 
 def test_start_up_imports_no_extra():

@@ -84,6 +84,8 @@ def osmlem(A, x, data):
 )
 @pytest.mark.parametrize(("make", "dtype"), [(parallel, "float32"), (fan, "float64")])
 def test_reconstructs(solve, make, dtype):
+    if OLD_ODL and solve in (pdhg, douglas_rachford):
+        dtype = "float64"  # its translated functionals fail in float32 on NumPy 2
     A = pd.PixelDrivenRayTransform(square(40, dtype), make(60, 56))
     x = A.domain.zero()
     solve(A, x, exact.sinogram(PHANTOM, A))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import odl
+from odl.applications import tomo
 
 import odl_pixeldriven as pd
 
@@ -20,7 +21,7 @@ warnings.simplefilter("ignore", pd.ResolutionWarning)
 warnings.filterwarnings("ignore", "The 'astra_cpu' backend may be too slow")
 
 QUICK = "--quick" in sys.argv
-tomo, part = shared.tomo, odl.uniform_partition
+part = odl.uniform_partition
 Job = Callable[[], object]
 
 

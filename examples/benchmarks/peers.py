@@ -6,7 +6,8 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from common import Job, both_ways, random_element, tomo
+from common import Job, both_ways, random_element
+from odl.applications import tomo
 
 import odl_pixeldriven as pd
 

@@ -11,7 +11,8 @@ import numba
 import numpy as np
 import odl
 import peers
-from common import QUICK, both_ways, image, race, random_element, scan, shared, table, tomo, work
+from common import QUICK, both_ways, image, race, random_element, scan, shared, table, work
+from odl.applications import tomo
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._kernels import cpu, memory, spec

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import odl
 import peers
-from common import both_ways, image, part, race, scan, sized, table, tomo, work, working_memory
+from common import both_ways, image, part, race, scan, sized, table, work, working_memory
+from odl.applications import tomo
 
 import odl_pixeldriven as pd
 

@@ -9,6 +9,7 @@ import numpy as np
 import odl
 from common import arguments, rate, shared
 from numpy.typing import NDArray
+from odl.applications import tomo
 from scipy.sparse.linalg import LinearOperator, svds
 
 import odl_pixeldriven as pd
@@ -51,7 +52,7 @@ def distance(coarse: pd.PixelDrivenRayTransform, fine: pd.PixelDrivenRayTransfor
 def transform(pixels: int, views: int, bins: int) -> pd.PixelDrivenRayTransform:
     angles, detector = odl.uniform_partition(0, np.pi, views), odl.uniform_partition(-1, 1, bins)
     return pd.PixelDrivenRayTransform(
-        shared.square(pixels), shared.tomo.Parallel2dGeometry(angles, detector)
+        shared.square(pixels), tomo.Parallel2dGeometry(angles, detector)
     )
 
 

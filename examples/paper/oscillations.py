@@ -6,6 +6,7 @@ The default sizes are the paper's.
 import numpy as np
 import odl
 from common import arguments, shared
+from odl.applications import tomo
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import exact
@@ -25,7 +26,7 @@ def main() -> None:
         ("P = N, ray-driven", n, "line"),
         ("P = 2N, area", 2 * n, "area"),
     ]:
-        geometry = shared.tomo.Parallel2dGeometry(angles, odl.uniform_partition(-1, 1, bins))
+        geometry = tomo.Parallel2dGeometry(angles, odl.uniform_partition(-1, 1, bins))
         if model == "line":
             views = shared.array(shared.Astra(space, geometry, model)(image))
         else:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import odl
 from common import arguments, rate, shared
+from odl.applications import tomo
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import exact
@@ -33,7 +34,7 @@ def backprojection(space: Any, bins: Any) -> float:
 def limited(space: Any, bins: Any) -> float:
     angles = odl.uniform_partition(*np.deg2rad([-70, 70]), space.shape[0] // 2)
     return exact.l2_errors(
-        DISC, Transform(space, shared.tomo.Parallel2dGeometry(angles, bins)), subangles=2
+        DISC, Transform(space, tomo.Parallel2dGeometry(angles, bins)), subangles=2
     )[0]
 
 

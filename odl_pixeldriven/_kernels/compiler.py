@@ -16,6 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba import types
 from numba.core import ir
+from numba.core.caching import FunctionCache
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.imputils import lower_constant
@@ -101,11 +102,20 @@ def inline(function: F) -> F:
 
 def kernel(function: F) -> F:
     """Compile an entry point that releases the GIL and is cached on disk where possible."""
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     try:
-        return cast(F, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+        dispatcher._cache = _CheckedCache(function)
     except RuntimeError:
         _warn_uncached()
-        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+    return cast(F, dispatcher)
+
+
+class _CheckedCache(FunctionCache):
+    """numba's cache, which can mix up files when two processes save at the same moment."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        found = super().load_overload(sig, target_context)
+        return found if found is not None and found.signature.args == tuple(sig) else None
 
 
 @cache

@@ -28,14 +28,15 @@ class PlaneProjector(Projector):
 
     def _largest_block(self) -> Spec:
         """Choose the vector of the backprojection so that its bins fit one permute."""
-        choices = [(4, True), (2, True), (1, True)]
-        if self.options.path == "avx2":  # its permute of two registers takes three instructions
-            choices.insert(0, (2, False))
+        cells = 4 - self.options.degree if self.options.area else 1
         if self.options.path == "portable":
-            return self._spec(registers=2)
+            return self._spec(registers=2, cells=cells)
+        choices = [(4, True), (2, True)]
+        if (self.options.path, self.dtype) == ("avx2", "float32"):
+            choices[0] = 2, False  # AVX2's permute of two registers takes three instructions
         typical, largest = self.table.ratios
         for registers, wide in choices:
-            spec = self._spec(registers, wide)
+            spec = self._spec(registers, wide, cells)
             diagonal = math.hypot(spec.block_height - 1, spec.block_width - 1)
             if diagonal * min(largest, 1.25 * typical) <= spec.window - 1:
                 return spec
