@@ -34,10 +34,10 @@ def operators(
     return ours | {f"ASTRA {kind}": Astra(space, geometry, kind) for kind in kinds}
 
 
-def accuracy(size: int, views: int) -> None:
+def accuracy(size: int, views: int, beams: list[str]) -> None:
     print("Error against exact bin averages in %, whole sinogram / worst view\n")
     phantom = exact.shepp_logan()
-    for beam in "parallel", "fan":
+    for beam in beams:
         # ASTRA's strip model for fans does not take the geometry that ODL hands it.
         kinds = ["line", "linear", "strip"] if beam == "parallel" else ["line_fanflat"]
         for row, (n, bins) in enumerate([(size, size), (size // 2, size), (size, size // 4)]):
@@ -65,7 +65,7 @@ def accuracy(size: int, views: int) -> None:
 def main() -> None:
     args = parser(__doc__, "compare_astra.png").parse_args()
     warnings.simplefilter("ignore", pd.ResolutionWarning)
-    accuracy(*((32, 12) if args.quick else (512, 180)))
+    accuracy(*((32, 12, ["parallel"]) if args.quick else (512, 180, ["parallel", "fan"])))
 
     n, views, steps = (16, 12, 3) if args.quick else (192, 60, 150)
     space, phantom = square(n), exact.shepp_logan()

@@ -22,6 +22,11 @@ from numpy.testing import assert_allclose
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy, element_of, tomo
 
+# A warning that these tests do not expect is a false alarm.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore::odl_pixeldriven.ResolutionWarning"
+)
+
 BINS = part(-1.5, 1.5, 30)
 
 

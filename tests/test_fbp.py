@@ -25,6 +25,11 @@ from reference import gaussian, gaussian_sinogram
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy, tomo
 
+# A warning that these tests do not expect is a false alarm.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore::odl_pixeldriven.ResolutionWarning"
+)
+
 RNG = np.random.default_rng(0)
 FAN = {"src_radius": 2, "det_radius": 2}
 ARC = FAN | {"det_curvature_radius": 4}

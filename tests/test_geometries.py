@@ -52,7 +52,6 @@ PLANE = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Unable to infer accurate dtype")  # ODL 0.8's focal spot
 @pytest.mark.parametrize("name", PLANE)
 def test_line_integrals_of_a_gaussian(name):
     space = odl.uniform_discr([-0.9, -1.1], [1.1, 0.9], (160, 190))

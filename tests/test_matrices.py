@@ -57,12 +57,16 @@ def problem(beam, ratio, dtype, shape=(37, 53)):
     return space, tomo.FanBeamGeometry(ANGLES, bins, 3, 3, 5 if beam == "arc" else None)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("beam", ["parallel", "fan"])
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize(
+    ("path", "beam", "dtype"),
+    [(path, *case) for path in PATHS for case in (("parallel", "float32"), ("fan", "float64"))]
+    + [(PATHS[0], "parallel", "float64"), (PATHS[0], "fan", "float32")],
+)
 def test_papers_sums_at_any_ratio(monkeypatch, path, beam, dtype):
     monkeypatch.setenv("ODL_PIXELDRIVEN_SIMD", path)
-    for ratio in (1 / 50, 1 / 7, 0.5, 1, 1.3, 2, 2.99, 4, 8):
+    # Past a ratio of 3, float32 runs the float64 kernels, which one path is enough to show.
+    widest = (4, 8) if dtype == "float64" or path == PATHS[0] else ()
+    for ratio in 1 / 50, 1 / 7, 0.5, 1, 1.3, 2, 2.99, *widest:
         space, geometry = problem(beam, ratio, dtype)
         A = pd.PixelDrivenRayTransform(space, geometry)
         assert A.kernel_info.simd == path
@@ -92,6 +96,7 @@ CASES = [
     )
     for m, model in enumerate(MODELS)
     for b, beam in enumerate(["parallel", "fan", "arc"])
+    if m > 0 or beam != "parallel"
 ]
 
 

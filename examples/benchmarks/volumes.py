@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import odl
 import peers
-from common import both_ways, image, part, race, scan, sized, table, work, working_memory
+from common import QUICK, both_ways, image, part, race, scan, sized, table, work, working_memory
 from odl.applications import tomo
 
 import odl_pixeldriven as pd
@@ -44,6 +44,8 @@ def volumes() -> None:
             box(128, 1024, 8), cone(128, 480, 8, pitch=2, offset_along_axis=-8)
         ),
     }
+    if QUICK:  # each further kind would compile kernels of its own
+        cases = {name: A for name, A in cases.items() if name.startswith(("2D", "cone"))}
     jobs = {name: both_ways(A) for name, A in cases.items()}
     peer = peers.rtk(circular)
     t = race(jobs | ({"RTK": peer} if peer else {}), 3)
