@@ -138,8 +138,9 @@ def test_sizes_of_one(make, n, views, bins):
 
 
 @pytest.mark.parametrize("radius", [1.3, 0.9, 0.5])
-def test_pixels_outside_the_sources_circle_are_left_out(radius):
-    space, geometry = square(45), tomo.FanBeamGeometry(ANGLES, part(-4, 4, 31), radius, 2)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_pixels_outside_the_sources_circle_are_left_out(radius, dtype):
+    space, geometry = square(45, dtype), tomo.FanBeamGeometry(ANGLES, part(-4, 4, 31), radius, 2)
     with pytest.warns(UserWarning, match="source's circle"):
         A = pd.PixelDrivenRayTransform(space, geometry)
     assert_matches(A, paper_matrix(space, geometry))
@@ -198,3 +199,22 @@ def test_stacks(slices):
     A = pd.PixelDrivenRayTransform(space, geometry)
     assert A.kernel_info.kernel.startswith("stack")
     assert_matches(A, dense_matrix(space, geometry))
+
+
+def test_voxels_outside_the_sources_cylinder_are_left_out():
+    space, axis = cube((9, 8, 21)), np.array([1, 2, 2]) / 3
+    geometry = tomo.ConeBeamGeometry(part(0, 6, 3), PANEL, 1.1, 0.5, axis=axis)
+    with pytest.warns(UserWarning, match="source's circle"):
+        A = pd.PixelDrivenRayTransform(space, geometry)
+    inside = np.linalg.norm(np.cross(space.points(), axis), axis=1) < 1.1
+    assert_matches(A, dense_matrix(space, geometry) * inside)
+
+
+def test_float32_stays_close_to_float64_in_a_cone_with_fine_bins():
+    single, double = (
+        pd.PixelDrivenRayTransform(cube(128, t), cone(20, (400, 400)))
+        for t in ("float32", "float64")
+    )
+    f, g = as_numpy(noise(single.domain)), as_numpy(noise(single.range))
+    assert_close(single(f), double(f), 1e-5)
+    assert_close(single.adjoint(g), double.adjoint(g), 1e-5)

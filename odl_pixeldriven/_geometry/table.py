@@ -131,7 +131,9 @@ def _flat(image: Grid, rays: Rays, source: NDArray, shift: float) -> Table:
         return length * (distance * density / unit)
 
     per_view = _per_view(factor, np.column_stack([distance, foot]), len(mesh))
-    ratios = _ratios(image, rays, float((scale[..., None] * np.abs(duals * image.step)).max()))
+    slant = dot(towards, towards) / distance**2  # a tilted detector stretches the shadows
+    steps = (scale * slant[:, None])[..., None] * np.abs(duals * image.step)
+    ratios = _ratios(image, rays, float(steps.max()))
     spans = _spans(image, rays.orbit)
     return Table(
         FLAT, _rows(depth, positions), image.shape, rays.bins.shape, per_view, spans, ratios
@@ -189,7 +191,7 @@ def _ratios(image: Grid, rays: Rays, on_axis: float) -> tuple[float, float]:
     """Estimate the largest step between pixels from the step on the rotation axis."""
     assert rays.orbit is not None
     reach = float(np.linalg.norm(rays.orbit.across(image.corners()), axis=1).max())
-    return on_axis, on_axis / max(1 - reach / _typical_depth(image, rays), 0.1)
+    return on_axis, on_axis / max(1 - reach / _typical_depth(image, rays), 1e-9)
 
 
 def _spans(image: Grid, orbit: Orbit | None) -> NDArray:

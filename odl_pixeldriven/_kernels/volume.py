@@ -10,30 +10,34 @@ from .compiler import inline, kernel
 from .footprint import PAD, Quad, Shadow, confine, part_in, shares, weighted_sum
 from .lanes import Vector, all_within, any_above, iota, lane, splat, whole
 from .memory import gather_quads, load, pick_quads, store
-from .panel import Frame, Point, cast, frame_at, sees
+from .panel import Frame, cast, frame_at, sees
 from .scatter import FIRST_TURN, PIXELS_PER_FOLD, Scatter, copy_offsets, flush, fold, push
 from .spec import Spec
 from .tiles import MARGIN, Pair, copy_span, tile_at
 
-#: A brick has `TILE` x `TILE` x `DEPTH` voxels.
-TILE, DEPTH = 8, 64
-CENTRE = 0.5 * (TILE - 1), 0.5 * (TILE - 1), 0.5 * (DEPTH - 1)
-#: From a brick's centre to a voxel beyond its faces, which takes in every shadow.
-RADII = CENTRE[0] + 2.0, CENTRE[1] + 2.0, CENTRE[2] + 2.0
+#: A brick has `TILE` x `TILE` lines, as long as those of the scratch array ``voxels``.
+TILE = 8
+CENTRE = 0.5 * (TILE - 1)
 
 
 @inline
-def _brick_at(brick: int, shape: tuple[int, int, int]) -> tuple[int, int, int, int, int, int]:
+def _brick_at(
+    brick: int, depth: int, shape: tuple[int, ...]
+) -> tuple[int, int, int, int, int, int]:
     """Return a brick's first voxel and its size."""
-    deep = (shape[2] + DEPTH - 1) // DEPTH
+    deep = (shape[2] + depth - 1) // depth
     i, j, rows, columns = tile_at(brick // deep, TILE, shape[0], shape[1])
-    k = brick % deep * DEPTH
-    return i, j, k, rows, columns, min(DEPTH, shape[2] - k)
+    k = brick % deep * depth
+    return i, j, k, rows, columns, min(depth, shape[2] - k)
 
 
 @inline
-def _centre(i: int, j: int, k: int) -> Point:
-    return i + CENTRE[0], j + CENTRE[1], k + CENTRE[2]
+def _view_of(
+    views: NDArray, q: int, bins: Pair, i: int, j: int, k: int, middle: float
+) -> tuple[Frame, bool]:
+    """Return the frame of a brick, and whether the view sees it or the voxels around it."""
+    frame = frame_at(views, q, bins, (i + CENTRE, j + CENTRE, k + middle))
+    return frame, sees(frame, (CENTRE + 2.0, CENTRE + 2.0, middle + 2.0))
 
 
 @inline
@@ -93,16 +97,17 @@ def forward(
     """Add the projections of the bricks in `band` to `out`. The slots hold all of `views`."""
     bins = out.shape[1], out.shape[2]
     height, width = bins[0] + 2 * PAD, bins[1] + 2 * PAD
+    depth, middle = voxels.shape[2], 0.5 * (voxels.shape[2] - 1)
     strides = width * 4 * copies, 4 * copies
     per_fold = PIXELS_PER_FOLD * height * width // voxels.size + 1
     for first in range(band[0], band[1], per_fold):
         turn = FIRST_TURN
         for brick in range(first, min(first + per_fold, band[1])):
-            i0, j0, k0, rows, columns, layers = _brick_at(brick, volume.shape)
+            i0, j0, k0, rows, columns, layers = _brick_at(brick, depth, volume.shape)
             packed = False
             for q in range(len(views)):
-                frame = frame_at(views, q, bins, _centre(i0, j0, k0))
-                if not sees(frame, RADII):
+                frame, visible = _view_of(views, q, bins, i0, j0, k0, middle)
+                if not visible:
                     continue
                 if not packed:
                     for i in range(i0, i0 + rows):
@@ -112,12 +117,12 @@ def forward(
                 start = (q * height + frame.u.origin) * strides[0] + frame.v.origin * strides[1]
                 offset = copy_offsets(spec, copies) + start
                 for i in range(rows):
-                    x, y = splat(spec, i - CENTRE[0]), splat(spec, -CENTRE[1])
+                    x, y = splat(spec, i - CENTRE), splat(spec, -CENTRE)
                     for j in range(columns):
-                        z = iota(spec) - CENTRE[2]
+                        z = iota(spec) - middle
                         for k in range(0, layers, spec.lanes):
                             u, v, gain = cast(spec, frame, x, y, z)
-                            mass = gain * load(spec, voxels, (i * TILE + j) * DEPTH + k)
+                            mass = gain * load(spec, voxels, (i * TILE + j) * depth + k)
                             turn = _scatter_voxels(
                                 spec, frame, u, v, mass, strides, offset, scatter, turn
                             )
@@ -187,25 +192,26 @@ def back(
 ) -> None:
     """Add the backprojection of padded `data` to the bricks of `out` in `band`."""
     height, width = bins[0] + 2 * PAD, bins[1] + 2 * PAD
+    depth, middle = voxels.shape[2], 0.5 * (voxels.shape[2] - 1)
     for brick in range(band[0], band[1]):
-        i0, j0, k0, rows, columns, layers = _brick_at(brick, out.shape)
+        i0, j0, k0, rows, columns, layers = _brick_at(brick, depth, out.shape)
         seen = False
         for q in range(len(views)):
-            frame = frame_at(views, q, bins, _centre(i0, j0, k0))
-            if not sees(frame, RADII):
+            frame, visible = _view_of(views, q, bins, i0, j0, k0, middle)
+            if not visible:
                 continue
             if not seen:
                 voxels[:] = 0.0
                 seen = True
             first = MARGIN + (q * height + frame.u.origin) * width + frame.v.origin
             for i in range(rows):
-                x, y = splat(spec, i - CENTRE[0]), splat(spec, -CENTRE[1])
+                x, y = splat(spec, i - CENTRE), splat(spec, -CENTRE)
                 for j in range(columns):
-                    z = iota(spec) - CENTRE[2]
+                    z = iota(spec) - middle
                     for k in range(0, layers, spec.lanes):
                         u, v, gain = cast(spec, frame, x, y, z)
                         value = _gather_voxels(spec, frame, u, v, data, first, width)
-                        at = (i * TILE + j) * DEPTH + k
+                        at = (i * TILE + j) * depth + k
                         store(voxels, at, load(spec, voxels, at) + value * gain)
                         z += spec.lanes
                     y += 1.0

@@ -22,8 +22,9 @@ Factors: TypeAlias = Sequence[NDArray]
 #: Adds the projections of some rows of the table and one band of the image to an array.
 Project: TypeAlias = Callable[[NDArray, Pair, NDArray], None]
 
-#: Past this many bins per pixel, float32 cannot place a pixel within its tile to 1e-5 of a bin.
-WIDEST_IN_FLOAT32 = 3.0
+#: Past this many bins per pixel, on the axis or next to the source, float32 cannot place a pixel
+#: within its tile to 1e-5 of a bin.
+WIDEST_IN_FLOAT32 = 3.0, 10.0
 #: What padding or folding one bin costs, in pixel-views.
 BIN_COST = 8
 
@@ -71,10 +72,12 @@ class Projector(ABC):
         return self.options.threads or default_threads()
 
     def _keep_accurate(self) -> None:
-        if self.dtype == "float32" and self.table.ratios[0] > WIDEST_IN_FLOAT32:
+        pairs = zip(self.table.ratios, WIDEST_IN_FLOAT32, strict=True)
+        if self.dtype == "float32" and any(ratio > limit for ratio, limit in pairs):
             self.dtype = "float64"
             self.slow_paths.append(
-                f"pixels are over {WIDEST_IN_FLOAT32:g} bins wide, so the kernels work in float64"
+                "pixels are too wide for float32, on the axis or next to the source, so the "
+                "kernels work in float64"
             )
 
     def _spec(self, registers: int = 1, wide: bool = True, cells: int | None = None) -> Spec:

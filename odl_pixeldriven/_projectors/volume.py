@@ -9,11 +9,9 @@ from .._geometry.table import Table
 from .._kernels import volume
 from .._kernels.footprint import PAD
 from .._kernels.tiles import VIEWS_PER_SUM, Pair
-from .._kernels.volume import DEPTH, TILE
+from .._kernels.volume import TILE
 from .base import Factors, Options, Project, Projector, read_only, rescaled, zeros
 from .threads import Tick, Work, run
-
-BRICK = TILE, TILE, DEPTH
 
 
 class VolumeProjector(Projector):
@@ -24,10 +22,13 @@ class VolumeProjector(Projector):
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
         self._keep_accurate()
-        self._bricks = math.prod(-(-n // m) for n, m in zip(table.shape, BRICK, strict=True))
+        # Long lines stream well, but float32 must place their ends to 1e-5 of a bin.
+        depth = 64 if table.ratios[1] < 2 else 32 if table.ratios[1] < 4 else 16
+        self._brick = TILE, TILE, min(depth, -(-table.shape[2] // 16) * 16)
+        self._bricks = math.prod(-(-n // m) for n, m in zip(table.shape, self._brick, strict=True))
         self._padded_bins = math.prod(n + 2 * PAD for n in table.bins)
         # Forms are B, U, V; the third number of each is its step along the lanes.
-        upright = bool(abs(table.views[:, [2, 6]]).max() * DEPTH < 1e-13)
+        upright = bool(abs(table.views[:, [2, 6]]).max() * depth < 1e-13)
         self._volume_spec = replace(self._spec(), upright=upright)
         if not upright:
             self.slow_paths.append(
@@ -35,7 +36,7 @@ class VolumeProjector(Projector):
             )
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
-        spec, image = self._volume_spec, read_only(image)
+        spec, image, spans = self._volume_spec, read_only(image), self.table.spans
         copies = 4 if self.table.ratios[0] < 0.5 and self._padded_bins < 2**20 else 1
         slots = copies * self._padded_bins
         # Views share a brick while it is in the cache, as far as memory and Ctrl-C allow.
@@ -45,22 +46,12 @@ class VolumeProjector(Projector):
         )
 
         def make() -> Project:
-            voxels, scatter = zeros(BRICK, self.dtype), self._scatter(spec, batch * slots)
+            voxels, scatter = zeros(self._brick, self.dtype), self._scatter(spec, batch * slots)
 
             def project(views: NDArray, band: Pair, sums: NDArray) -> None:
                 for q in range(0, len(views), batch):
-                    some = slice(q, q + batch)
-                    volume.forward(
-                        spec,
-                        views[some],
-                        image,
-                        self.table.spans,
-                        band,
-                        copies,
-                        voxels,
-                        scatter,
-                        sums[some],
-                    )
+                    rows, target = views[q : q + batch], sums[q : q + batch]
+                    volume.forward(spec, rows, image, spans, band, copies, voxels, scatter, target)
 
             return project
 
@@ -81,8 +72,8 @@ class VolumeProjector(Projector):
         bins = table.bins[0], table.bins[1]
 
         def make_work() -> Work:
-            voxels = zeros(BRICK, self.dtype)
+            voxels = zeros(self._brick, self.dtype)
             return lambda *band: volume.back(spec, rows, bins, data, table.spans, band, voxels, out)
 
-        tick = rescaled(tick, self.pixels / (self._bricks * math.prod(BRICK)))
-        run(make_work, self._bricks, math.prod(BRICK) * len(rows), self.threads, tick)
+        tick = rescaled(tick, self.pixels / (self._bricks * math.prod(self._brick)))
+        run(make_work, self._bricks, math.prod(self._brick) * len(rows), self.threads, tick)
