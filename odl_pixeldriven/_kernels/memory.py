@@ -80,6 +80,20 @@ def item(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, start: Any, stop: Any) -> Any:
+    """Hint that ``array[start:stop]`` will be read soon. Nothing is read, so any range is safe."""
+    size = array.dtype.bitwidth // 8
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = _Memory(context, builder, array, args[0]).array.data
+        with cgutils.for_range_slice(builder, args[1], args[2], I64(64 // size)) as (at, _):
+            address = builder.bitcast(builder.gep(data, [at]), cgutils.voidptr_t)
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))
+
+    return types.void(array, types.int64, types.int64), emit
+
+
+@intrinsic
 def pick_quads(_: Any, spec: Any, array: Any, at: Any, index: Any) -> Any:
     """Return the four vectors ``array[at + index + n]``, for indices within the spec's window.
 

@@ -23,7 +23,7 @@ from .footprint import (
     weighted_sum,
 )
 from .lanes import Vector, all_within, any_above, floor, iota, splat, whole
-from .memory import gather_quads, item, load, pick_quads, store
+from .memory import gather_quads, item, load, pick_quads, prefetch, store
 from .scatter import FIRST_TURN, PIXELS_PER_FOLD, Scatter, copy_offsets, flush, fold, push
 from .spec import PARALLEL, Spec
 from .tiles import MARGIN, VIEWS_PER_SUM, Pair, copy_span, lane_grid, note, noted, tile_at
@@ -141,6 +141,7 @@ def forward(
         notes[i] = i - CENTRE
     for q0 in range(0, len(views), batch):
         count = min(batch, len(views) - q0)
+        share = TILE * TILE // count
         for first in range(band[0], band[1], per_fold):
             turn = FIRST_TURN
             for tile in range(first, min(first + per_fold, band[1])):
@@ -152,6 +153,8 @@ def forward(
                     if along > across:
                         frame, along, across = transposed(frame), across, along
                         at, rows, columns = at + TILE * TILE, width, height
+                    ahead = at + 2 * TILE * TILE + q * share  # the views fetch the next tile
+                    prefetch(tiles, ahead, ahead + share)
                     room = (spec.cells - 1 - (across if spec.area else 0.0)) / along
                     run = 1 + int(min(room, TILE)) if room > 0.0 else 1
                     offset = copy_offsets(spec, COPIES) + (q * length + frame.origin) * 4 * COPIES
@@ -258,6 +261,8 @@ def back(
             for q in range(q0, min(q0 + VIEWS_PER_SUM, len(views))):
                 frame = frame_at(spec, views, q, bins, i0 + CENTRE, j0 + CENTRE)
                 first = MARGIN + q * (bins + 2 * PAD) + frame.origin
+                ahead = first + 2 * (bins + 2 * PAD)  # a later view most likely needs the same bins
+                prefetch(data, ahead - TILE, ahead + TILE)
                 count = _survey(spec, frame, rows, columns, notes)
                 for at in range(0, count, spec.lanes):
                     if not (
