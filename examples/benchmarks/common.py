@@ -64,18 +64,20 @@ def work(A: pd.PixelDrivenRayTransform) -> float:
     return 2 * A.domain.size * A.range.shape[0] / 1e9
 
 
-def race(jobs: dict[Any, Job], rounds: int = 5) -> dict[Any, float]:
-    """Return each job's best time. Jobs take turns, so that a busy spell hits them alike."""
-    best = dict.fromkeys(jobs, np.inf)
+def race(jobs: dict[Any, Job], rounds: int = 7) -> dict[Any, float]:
+    """Return each job's median time. Jobs take turns, so that a busy spell hits them alike.
+
+    The best time would favour short jobs, which can slip into a quiet moment.
+    """
+    medians: dict[Any, list[float]] = {name: [] for name in jobs}
     for _ in range(1 if QUICK else rounds):
         for name, job in jobs.items():
-            began, now = time.perf_counter(), 0.0
-            while now < began + (0 if QUICK else 0.25):
-                start = time.perf_counter()
+            clock = [time.perf_counter()]
+            while len(clock) < 2 or (not QUICK and clock[-1] < clock[0] + 0.2):
                 job()
-                now = time.perf_counter()
-                best[name] = min(best[name], now - start)
-    return best
+                clock.append(time.perf_counter())
+            medians[name].append(np.median(np.diff(clock)))
+    return {name: float(np.median(times)) for name, times in medians.items()}
 
 
 def working_memory(A: odl.Operator) -> float:

@@ -80,7 +80,7 @@ def growth() -> None:
         (2048, 8, 3072),
     ):
         A = pd.PixelDrivenRayTransform(image(n), scan("parallel", views, bins))
-        rate = work(A) / race({0: both_ways(A)}, 2)[0]
+        rate = work(A) / race({0: both_ways(A)}, 3)[0]
         rows.append(
             [
                 f"{A.domain.shape[0]}², {A.range.shape[0]:,} views",

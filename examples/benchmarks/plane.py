@@ -135,7 +135,7 @@ def cliffs() -> None:
     for beam in BEAMS:
         column, base = {}, usual(beam)
         for name, A in variations(beam).items():
-            t = race({"base": both_ways(base), "case": both_ways(A)}, 4)
+            t = race({"base": both_ways(base), "case": both_ways(A)}, 5)
             rate = work(A) / t["case"]
             column[name] = f"{rate:.1f}, {rate / (work(base) / t['base']):.0%}"
         columns.append(column)
