@@ -1,7 +1,7 @@
 """The disc's L² errors against N, the rates for N = P and N = P²/90 + P, and the worst views.
 
 There are Q = N/10 angles. By default N stays under 8,000. With --full it reaches 30,044, which
-takes about 12 GB of memory.
+takes many minutes, and 11 GB for the image and its tiles.
 """
 
 from functools import cache, lru_cache
