@@ -184,5 +184,5 @@ def test_options():
 )
 def test_refuses_what_it_cannot_invert(geometry, message):
     A = pd.PixelDrivenRayTransform(square() if geometry.ndim == 2 else cube(), geometry)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=f"`ray_trafo`.*{message}"):
         pd.fbp_op(A)

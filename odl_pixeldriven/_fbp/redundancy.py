@@ -18,7 +18,7 @@ def ray_weights(angles: NDArray, offsets: NDArray, *, fan: bool, reach: float) -
     the central ray, counted like the views' angles. `reach` is the image's largest offset.
     """
     if not offsets.min() <= 0 <= offsets.max():
-        raise ValueError(f"`A`'s detector does not see the rotation axis; {REMEDY}")
+        raise ValueError(f"`ray_trafo`'s detector does not see the rotation axis; {REMEDY}")
     turned = unroll(angles, TURN)
     if _closes(turned, TURN) and (steps := covered_weights(turned, TURN)) is not None:
         return steps[:, None] * _detector_share(offsets)
@@ -26,14 +26,16 @@ def ray_weights(angles: NDArray, offsets: NDArray, *, fan: bool, reach: float) -
         turned = unroll(angles, TURN / 2)
         steps = covered_weights(turned, TURN / 2) if _closes(turned, TURN / 2) else None
         if steps is None:
-            raise ValueError(f"`A`'s angles leave a wedge of the half turn unseen; {REMEDY}")
+            raise ValueError(
+                f"`ray_trafo`'s angles leave a wedge of the half turn unseen; {REMEDY}"
+            )
         return np.broadcast_to(steps[:, None], (len(angles), len(offsets)))
     steps = covered_weights(turned, None)
     needed = TURN / 2 + 2 * min(-offsets.min(), offsets.max(), reach)
     if steps is None or steps.sum() < needed - 2 * min(largest_step(angles), FADE / 4):
         raise ValueError(
-            f"`A`'s angles do not cover half a turn plus the fan, {np.rad2deg(needed):.4g}°, "
-            f"without a gap; {REMEDY}"
+            f"`ray_trafo`'s angles do not cover half a turn plus the fan, "
+            f"{np.rad2deg(needed):.4g}°, without a gap; {REMEDY}"
         )
     return steps[:, None] * _short_scan_share(turned, offsets)
 

@@ -68,22 +68,22 @@ def _check_rigid(engine: Engine, angles: NDArray) -> NDArray:
     """Return the rotation axis, zeros in 2D, if source and detector turn about it as one."""
     rays, geometry = engine.rays, engine.setup.geometry
     if geometry.motion_partition.ndim > 1:
-        raise ValueError(f"`A` has Euler angles, not one rotation axis; {REMEDY}")
+        raise ValueError(f"`ray_trafo` has Euler angles, not one rotation axis; {REMEDY}")
     if getattr(geometry, "pitch", 0):
-        raise ValueError(f"`A` is a helical scan, which FDK does not cover; {REMEDY}")
+        raise ValueError(f"`ray_trafo` is a helical scan, which FDK does not cover; {REMEDY}")
     turns = geometry.rotation_matrix(angles)
     for points in (rays.origin,) if rays.source is None else (rays.origin, rays.source):
         at_rest = np.einsum("qji,qj->qi", turns, points - geometry.translation)
         if np.ptp(at_rest, axis=0).max() > 1e-6 * engine.image.step.min():
-            raise ValueError(f"`A`'s shift functions change from view to view; {REMEDY}")
+            raise ValueError(f"`ray_trafo`'s shift functions change from view to view; {REMEDY}")
     if rays.orbit is not None and rays.orbit.radius == 0:
-        raise ValueError(f"`A`'s source sits on the rotation axis; {REMEDY}")
+        raise ValueError(f"`ray_trafo`'s source sits on the rotation axis; {REMEDY}")
     if geometry.ndim == 2:
         return np.zeros(2)
     if np.abs(np.abs(rays.axes[0] @ geometry.axis) - [0, 1]).max() > 1e-9:
         raise ValueError(
-            "`A`'s detector must have its first axis across the rotation axis and its second "
-            f"along it; change `det_axes_init` and transpose the data, or {REMEDY}"
+            "`ray_trafo`'s detector must have its first axis across the rotation axis and its "
+            f"second along it; change `det_axes_init` and transpose the data, or {REMEDY}"
         )
     return geometry.axis
 
@@ -119,7 +119,9 @@ def _flattened(arc: Rays) -> tuple[Rays, Any]:
     middle, view, count = arc.bins.middle[None], arc.take(slice(1)), arc.bins.shape[0]
     along, u = arc.directions(middle), arc.bins.centres(0)[None]
     if dot(view.directions(u), along[:1]).min() < np.cos(WIDEST_ARC):
-        raise ValueError(f"`A`'s fan is wider than {2 * np.rad2deg(WIDEST_ARC):g}°; {REMEDY}")
+        raise ValueError(
+            f"`ray_trafo`'s fan is wider than {2 * np.rad2deg(WIDEST_ARC):g}°; {REMEDY}"
+        )
     flat = Rays(
         arc.points(middle)[:, 0], along[..., ::-1] * [1, -1], arc.bins, arc.source, arc.orbit
     )
