@@ -73,7 +73,8 @@ class StackProjector(Projector):
         spec, table, image = self._slab_spec, self.table, read_only(image)
         per_sum = PIXELS_PER_FOLD * table.bins[0] // self._edge**2
         # Views share a tile, as far as memory and Ctrl-C allow.
-        spare = (image.size + out.size) // (4 * self.threads * self._sinogram(1).size)
+        per_view = (table.bins[0] + 2 * PAD) * spec.lanes
+        spare = (image.size + out.size) // (4 * self.threads * per_view)
         batch = max(min(spare, 2**31 // (self.pixels * spec.lanes * spec.taps), FORWARD_VIEWS), 1)
 
         def make_work() -> Work:
