@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from ._compat import as_numpy, element_of
 from ._geometry.ellipses import Shape, integrals, samples
 from ._geometry.grid import grid_of
-from ._geometry.rays import Rays, dot, rays_of
+from ._geometry.rays import Rays, dot
+from ._geometry.reading import rays_of
 from ._operators.backend import transform_of
 from ._operators.checks import check_space, finite_array, positive_int, shape_fault
 

@@ -50,6 +50,13 @@ def cone(views=6, bins=(18, 17), **kwargs):
     return tomo.ConeBeamGeometry(part(0, 2 * np.pi, views), detector, 4, 4, **kwargs)
 
 
+def cylinder(views=6, bins=(18, 17), radius=8, **kwargs):
+    detector = part([-3.1 / radius, -3.2], [3.1 / radius, 3.2], bins)
+    return tomo.ConeBeamGeometry(
+        part(0, 2 * np.pi, views), detector, 4, 4, (radius, None), **kwargs
+    )
+
+
 def stack(slices, views=9, bins=24):
     detector = part([-1.5, -1], [1.5, 1], (bins, slices))
     return tomo.Parallel3dAxisGeometry(part(0, np.pi, views), detector)

@@ -21,7 +21,7 @@ def random_operator(rng, kind, dtype, **model):
     ndim = 2 if kind in ("parallel", "fan", "arc") else 3
     scale = rng.choice([1e-9, 1, 1, 1e9])
     shape = rng.integers(1, 70 if ndim == 2 else 12, ndim)
-    shape[2:] += 15 if kind == "stack" else rng.choice([0, 60])
+    shape[2:] += 30 if kind == "stack" else rng.choice([0, 20, 60])
     half = scale * 10 ** rng.uniform(-0.5, 0.3, ndim)
     centre = (
         scale
@@ -37,20 +37,20 @@ def random_operator(rng, kind, dtype, **model):
     width = scale * 10 ** rng.uniform(-2, 1, ndim - 1)
     start = width * rng.uniform(-1.2, 0.2, ndim - 1)
     radii = scale * 10 ** rng.uniform(-0.7, 1), scale * rng.uniform(0, 3)
+    if rng.random() < 0.5:  # near enough to a real scan for the fast paths
+        space = odl.uniform_discr(-half, half, shape, dtype=dtype)
+        radii = 2.5 * half.max() + radii[0], radii[1]
+        width = (
+            bins * space.cell_sides[[0, -1]][: ndim - 1] * 10 ** rng.uniform(-0.6, 0.6, ndim - 1)
+        )
+        start = width * rng.uniform(-1.2, 0.2, ndim - 1)
     if kind == "stack":
         detector = part(
             [start[0], space.min_pt[2]], [start[0] + width[0], space.max_pt[2]], (bins[0], shape[2])
         )
         geometry = tomo.Parallel3dAxisGeometry(angles, detector)
-    elif kind == "cone":
-        axis = rng.normal(size=3) if rng.random() < 0.5 else (0, 0, 1)
-        geometry = tomo.ConeBeamGeometry(
-            angles,
-            part(start, start + width, bins),
-            *radii,
-            axis=axis,
-            pitch=scale * rng.choice([0, 1]),
-        )
+    elif kind in ("cone", "cylinder"):
+        geometry = random_cone(rng, kind, angles, part(start, start + width, bins), radii, scale)
     elif kind == "arc":
         radius = sum(radii) * 10 ** rng.uniform(-0.25, 1)
         geometry = tomo.FanBeamGeometry(
@@ -67,6 +67,22 @@ def random_operator(rng, kind, dtype, **model):
     )
 
 
+def random_cone(rng, kind, angles, panel, radii, scale):
+    options = {"pitch": scale * rng.choice([0, 1])}
+    if kind == "cylinder":
+        options["det_curvature_radius"] = sum(radii) * 10 ** rng.uniform(-0.25, 1), None
+        panel = part(-rng.uniform(0.01, 1), rng.uniform(0.01, 1), panel.shape[0]).append(
+            panel.byaxis[1]
+        )
+        options["axis"] = (1, 0, 0) if rng.random() < 0.3 else (0, 0, 1)
+    elif rng.random() < 0.3:
+        options["axis"] = rng.normal(size=3)
+    elif rng.random() < 0.5:
+        roll = rng.normal() * 0.05
+        options["det_axes_init"] = (1, 0, roll), (-roll, 0, rng.choice([-1, 1]))
+    return tomo.ConeBeamGeometry(angles, panel, *radii, **options)
+
+
 def check_laws(A, rng):
     f, g = (as_numpy(noise(space, rng.integers(99))) for space in (A.domain, A.range))
     weights = (
@@ -81,6 +97,8 @@ def check_laws(A, rng):
     right = np.sum(back.astype(float) * f) * A.domain.cell_volume
     total = np.sum(apply(A, np.ones_like(f)).astype(float) * weights)
     assert abs(left - right) <= TOLERANCE[f.dtype.name] * total
+    # Sparse input makes the products far smaller than that total, which would hide a wrong scale.
+    assert abs(left - right) <= 5e-5 * left + 1e-8 * total
     for operator, x in (A, f), (A.adjoint, g):
         x.flat[rng.integers(x.size, size=3)] = np.nan, np.inf, -np.inf
         operator(x)

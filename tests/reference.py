@@ -54,9 +54,9 @@ def _hit(geometry, angle, points):
     source = geometry.src_position(angle)
     rays = points - source
     bins = geometry.det_grid.points()
-    ends = [geometry.det_point_position(angle, b[0] if geometry.ndim == 2 else b) for b in bins]
-    lengths = np.linalg.norm(np.array(ends) - source, axis=1)[:, None]
-    radius = geometry.det_curvature_radius
+    ends = geometry.det_point_position(angle, bins[:, 0] if geometry.ndim == 2 else tuple(bins.T))
+    lengths = np.linalg.norm(np.reshape(ends, (len(bins), -1)) - source, axis=1)[:, None]
+    radius = getattr(geometry.detector, "radius", None)
     if radius is None:
         normal = np.linalg.svd(axes)[2][-1]
         normal *= np.sign((origin - source) @ normal)
@@ -64,13 +64,16 @@ def _hit(geometry, angle, points):
         hits = source + rays * (distance / depth)[:, None]
         factor = lengths / depth * (distance / depth) ** (geometry.ndim - 2) / skew
         return (hits - origin) @ np.linalg.pinv(axes), factor * (depth.real > 0)
-    outward = np.array([-axes[0, 1], axes[0, 0]])
-    away = source - (origin - radius * outward)
-    a, b = (rays * rays).sum(1), rays @ away
+    outward = np.array([-axes[0, 1], axes[0, 0]]) if geometry.ndim == 2 else np.cross(*axes[::-1])
+    section = np.array([axes[0], outward]).T
+    away, flat = (source - (origin - radius * outward)) @ section, rays @ section
+    a, b = (flat * flat).sum(1), flat @ away
     root = np.sqrt(b * b - a * (away @ away - radius**2))
-    hits = away + rays * ((np.sign((origin - source) @ outward) * root - b) / a)[:, None]
-    angles = 2 * np.arctan(hits @ axes[0] / (radius + hits @ outward))
-    return angles[:, None], lengths / root
+    zoom = ((np.sign((origin - source) @ outward) * root - b) / a)[:, None]
+    hits = away + flat * zoom
+    angles = 2 * np.arctan(hits[:, 0] / (radius + hits[:, 1]))
+    heights = (source - origin + rays * zoom) @ axes[1:].T
+    return np.column_stack([angles, heights]), lengths / root * zoom.T ** (geometry.ndim - 2)
 
 
 def dense_matrix(space, geometry, pixel="point", profile="hat"):

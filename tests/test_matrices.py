@@ -11,6 +11,7 @@ from helpers import (
     assert_close,
     cone,
     cube,
+    cylinder,
     fan,
     noise,
     parallel,
@@ -170,6 +171,13 @@ PANEL = part([-1.6, -1.2], [1.4, 1.5], (13, 29))
 VOLUMES = {
     "cone": cone(3, (11, 37)),
     "helix": cone(5, pitch=3, axis=(1, 2, 3), src_shift_func=wobble_3d, det_shift_func=wobble_3d),
+    "upside down": cone(3, (11, 37), pitch=1, det_axes_init=[(1, 0, 0), (0, 0, -1)]),
+    "fine bins": cone(2, (23, 290)),
+    "coarse rows": cone(3, (1, 14)),
+    "rolled": cone(3, (31, 57), det_axes_init=[(1, 0, 0.03), (-0.03, 0, 1)]),
+    "tipped": cone(3, (11, 37), det_axes_init=[(1, 0, 0), (0, 0.05, 1)]),
+    "cylinder": cylinder(3, (11, 37), pitch=2, src_shift_func=wobble_3d),
+    "tilted cylinder": cylinder(3, (11, 17), radius=4, axis=(1, 0, 0)),
     "tilted": tomo.Parallel3dAxisGeometry(part(0, 3, 3), PANEL, axis=(1, 0.2, 0.4)),
     "skew": tomo.Parallel3dAxisGeometry(
         part(0, 3, 3), PANEL, det_axes_init=[(1, 0, 0), (0.4, 0, 1)]
@@ -179,6 +187,9 @@ VOLUMES = {
 VOLUME_CASES = [(name, "point", "hat", PATHS[0], "float64") for name in VOLUMES]
 VOLUME_CASES += [("cone", *m, PATHS[n % len(PATHS)], "float32") for n, m in enumerate(MODELS)]
 VOLUME_CASES += [
+    *((name, "area", "box", PATHS[0], "float32") for name in VOLUMES),
+    ("rolled", "point", "hat", PATHS[1 % len(PATHS)], "float32"),
+    ("rolled", "area", "quadratic", PATHS[-1], "float64"),
     ("helix", "area", "hat", PATHS[0], "float32"),
     ("tilted", "area", "box", PATHS[-1], "float64"),
 ]
@@ -187,13 +198,13 @@ VOLUME_CASES += [
 @pytest.mark.parametrize(("name", "pixel", "profile", "path", "dtype"), VOLUME_CASES)
 def test_volumes(monkeypatch, name, pixel, profile, path, dtype):
     monkeypatch.setenv("ODL_PIXELDRIVEN_SIMD", path)
-    space = odl.uniform_discr([-1, -0.6, -1], [0.8, 1, 1.1], (9, 5, 35), dtype=dtype)
+    space = odl.uniform_discr([-0.4, -0.2, -1], [0.5, 0.3, 1.1], (9, 5, 35), dtype=dtype)
     A = pd.PixelDrivenRayTransform(space, VOLUMES[name], pixel=pixel, profile=profile)
     assert A.kernel_info.kernel == "3D"
     assert_matches(A, dense_matrix(space, VOLUMES[name], pixel, profile))
 
 
-@pytest.mark.parametrize("slices", [3, 17])
+@pytest.mark.parametrize("slices", [3, 17, 40])
 def test_stacks(slices):
     space, geometry = cube((11, 9, slices)), stack(slices, views=4, bins=13)
     A = pd.PixelDrivenRayTransform(space, geometry)
@@ -201,13 +212,31 @@ def test_stacks(slices):
     assert_matches(A, dense_matrix(space, geometry))
 
 
-def test_voxels_outside_the_sources_cylinder_are_left_out():
-    space, axis = cube((9, 8, 21)), np.array([1, 2, 2]) / 3
-    geometry = tomo.ConeBeamGeometry(part(0, 6, 3), PANEL, 1.1, 0.5, axis=axis)
-    with pytest.warns(UserWarning, match="source's circle"):
+@pytest.mark.parametrize("axis", [(1, 2, 2), (0, 0, 1)])
+def test_voxels_that_come_level_with_the_source_are_left_out(axis):
+    space = cube((9, 8, 21))
+    geometry = tomo.ConeBeamGeometry(part(0, 6, 5), PANEL, 0.9, 0.5, axis=axis)
+    with pytest.warns(UserWarning, match="level with the source"):
         A = pd.PixelDrivenRayTransform(space, geometry)
-    inside = np.linalg.norm(np.cross(space.points(), axis), axis=1) < 1.1
+    sources, ends = geometry.src_position(geometry.angles), geometry.det_refpoint(geometry.angles)
+    inside = (((space.points()[:, None] - sources) * (ends - sources)).sum(-1) > 0).all(axis=1)
+    assert 0.3 < inside.mean() < 0.9
     assert_matches(A, dense_matrix(space, geometry) * inside)
+    assert_close(A.subset([1])(space.one()), apply(A, space.one())[[1]], 1e-12)
+
+
+def test_a_plate_above_a_circling_source_keeps_its_voxels():
+    space = odl.uniform_discr([-1, -1, -0.1], [1, 1, 0.1], (12, 12, 3))
+    geometry = tomo.ConeBeamGeometry(
+        part(0, 2 * np.pi, 5),
+        PANEL,
+        0.8,
+        0,
+        src_shift_func=lambda a: np.array([[0.0, 0.0, -4.0]]),
+        det_shift_func=lambda a: np.array([[0.0, 0.0, 0.5]]),
+        det_axes_init=[(1, 0, 0), (0, 1, 0)],
+    )
+    assert_matches(pd.PixelDrivenRayTransform(space, geometry), dense_matrix(space, geometry))
 
 
 def test_float32_stays_close_to_float64_in_a_cone_with_fine_bins():

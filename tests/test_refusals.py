@@ -57,7 +57,7 @@ REFUSED = {
     "`geometry` puts": lambda: build(geometry=tomo.FanBeamGeometry(BINS, BINS, np.inf, 1)),
     "edge-on": lambda: build(geometry=fan(det_axis_init=(0, 1))),
     "in radians": lambda: build(geometry=fan(det_curvature_radius=8)),
-    "curved detector, which": lambda: build(cube(), cone(det_curvature_radius=(8, None))),
+    "SphericalDetector, but": lambda: build(cube(), cone(det_curvature_radius=(8, 8))),
     "4194304 cells": lambda: build(geometry=parallel(1, 2**22 + 1)),
     "bins per view": lambda: build(cube(), cone(1, (20000, 20000))),
     "no diagonal inner product": lambda: build(on(square().partition, inner=np.vdot)),

@@ -17,7 +17,7 @@ from .._operators.engine import real_parts
 from .._operators.progress import Progress, ticks
 from .._operators.transform import PixelDrivenRayTransform
 from .._projectors import make_projector
-from .._projectors.base import part, scale
+from .._projectors.arrays import part, scale
 from .._projectors.threads import run
 from .filters import FilterType, response
 from .scan import scan_of
@@ -105,7 +105,7 @@ class FilteredBackProjection(ArrayOperator):
             area=False,
             squared=len(table.shape) == 2 and scan.rays.source is not None,
         )
-        self._projector = make_projector(replace(table, factor=lambda _: factor), options)
+        self._projector = make_projector(replace(table, factor=factor), options)
         self._shape = (len(scan.rays.origin), *scan.rays.bins.shape)
         self._width = self.domain.shape[1] if scan.resampling is None else scan.resampling.shape[0]
         longest_lag = max(scan.first + self._width, self._shape[1] - scan.first)

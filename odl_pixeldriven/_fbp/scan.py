@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
-from .._geometry.rays import Orbit, Rays, cross, dot
+from .._geometry.rays import Rays, cross, dot
+from .._geometry.table import typical_depth
 from .._operators.engine import Engine
 from .redundancy import REMEDY, ray_weights
 
@@ -31,8 +32,8 @@ def scan_of(engine: Engine, angles: NDArray, *, extend: bool) -> Scan:
     rays, geometry = engine.rays, engine.setup.geometry
     axis = _check_rigid(engine, angles)
     view = rays.take(slice(1))
-    across = Orbit(geometry.translation, axis, 0.0).across
-    reach = float(np.linalg.norm(across(engine.image.corners()), axis=1).max())
+    corners = engine.image.corners() - geometry.translation
+    reach = float(np.linalg.norm(corners - np.outer(corners @ axis, axis), axis=1).max())
     line = _in_plane(view, geometry.translation, axis)
     u = rays.bins.centres(0)[None]
     directions = line.directions(u)[0]
@@ -59,8 +60,11 @@ def scan_of(engine: Engine, angles: NDArray, *, extend: bool) -> Scan:
     shape = (before + bins.shape[0] + after, *bins.shape[1:])
     rays = replace(rays, bins=Grid(bins.first - before * bins.step * shift, bins.step, shape))
     factor = 1 / float(bins.step[0])
-    if rays.source is not None and rays.orbit is not None:
-        factor *= abs(float((rays.origin - rays.source)[0] @ rays.normal[0])) / rays.orbit.radius**2
+    if rays.source is not None:
+        factor *= (
+            abs(float((rays.origin - rays.source)[0] @ rays.normal[0]))
+            / typical_depth(engine.image, rays) ** 2
+        )
     return Scan(rays, weights, before, resampling, factor)
 
 
@@ -76,7 +80,7 @@ def _check_rigid(engine: Engine, angles: NDArray) -> NDArray:
         at_rest = np.einsum("qji,qj->qi", turns, points - geometry.translation)
         if np.ptp(at_rest, axis=0).max() > 1e-6 * engine.image.step.min():
             raise ValueError(f"`ray_trafo`'s shift functions change from view to view; {REMEDY}")
-    if rays.orbit is not None and rays.orbit.radius == 0:
+    if getattr(geometry, "src_radius", 1) == 0:
         raise ValueError(f"`ray_trafo`'s source sits on the rotation axis; {REMEDY}")
     if geometry.ndim == 2:
         return np.zeros(2)
@@ -123,7 +127,7 @@ def _flattened(arc: Rays) -> tuple[Rays, Any]:
             f"`ray_trafo`'s fan is wider than {2 * np.rad2deg(WIDEST_ARC):g}°; {REMEDY}"
         )
     flat = Rays(
-        arc.points(middle)[:, 0], along[..., ::-1] * [1, -1], arc.bins, arc.source, arc.orbit
+        arc.points(middle)[:, 0], along[..., ::-1] * [1, -1], arc.bins, arc.source, arc.field
     )
     places = flat.take(slice(1)).parameters(view.points(u))[0]
     step = np.abs(np.diff(places)).min()

@@ -39,7 +39,7 @@ class Shape(NamedTuple):
     def tangent_points(self, view: Rays) -> NDArray:
         """Return the two points where the rays of one view touch the rim."""
         if view.source is None:
-            along = view.normal[0] @ self.squeeze
+            along = view.heading[0] @ self.squeeze
             middle, side = np.zeros(2), along / np.linalg.norm(along)
         else:
             source = (view.source[0] - self.centre) @ self.squeeze

@@ -22,6 +22,10 @@ class Grid:
         """Return the cells' centres along one axis."""
         return self.first[axis] + self.step[axis] * np.arange(self.shape[axis])
 
+    def leading(self, count: int) -> "Grid":
+        """Return the grid of the first `count` axes."""
+        return Grid(self.first[:count], self.step[:count], self.shape[:count])
+
     def mesh(self) -> tuple[NDArray, ...]:
         """Return the centres along all axes, shaped to broadcast against each other."""
         return np.ix_(*(self.centres(axis) for axis in range(len(self.shape))))

@@ -5,7 +5,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,13 @@ from numpy.typing import NDArray
 from .._kernels.footprint import PAD
 from .._kernels.spec import ARC, FLAT, PARALLEL
 from .grid import Grid
-from .rays import Orbit, Rays, cross, dot
+from .rays import Rays, cross, dot
+from .spans import spans_of
+from .steps import Steps, steps_of
+
+#: From the kernels' sums to line integrals, to be broadcast. Where the views differ in it, it is
+#: a function of some of them, since it could be as large as the sinogram.
+Factor: TypeAlias = NDArray | Callable[[slice], NDArray]
 
 
 @dataclass(frozen=True)
@@ -21,45 +27,40 @@ class Table:
     """One scan of one image grid, in pixel and bin indices."""
 
     beam: int
-    views: NDArray  #: (views, 12)
+    views: NDArray  #: one row each
     shape: tuple[int, ...]  #: of the image; of one slice for a stack
     bins: tuple[int, ...]
-    #: For some views, the factor from the kernels' sums to line integrals, to be broadcast.
-    factor: Callable[[slice], NDArray]
-    #: Per line along the image's last axis, the index range inside the source's orbit.
+    factor: Factor
+    #: Per line along the image's last axis, the index range of the pixels that count.
     spans: NDArray
-    #: Bins from one pixel to the next, at most, in the middle of the image and anywhere.
-    ratios: tuple[float, float]
+    steps: Steps
     slices: int = 0  #: of a stack; 0 for anything else
 
     @property
     def left_out(self) -> int:
-        """Pixels on or outside the source's orbit."""
+        """Pixels that come too near to the source."""
         return int((self.shape[-1] - np.diff(self.spans).astype(np.int64)).sum())
 
 
 def build_table(image: Grid, rays: Rays, degree: int) -> Table:
     """Return the table for a profile of the given degree."""
     if is_stack(image, rays):
-        bins = Grid(rays.bins.first[:1], rays.bins.step[:1], rays.bins.shape[:1])
-        plane = Grid(image.first[:2], image.step[:2], image.shape[:2])
-        table = build_table(plane, Rays(rays.origin[:, :2], rays.axes[:, :1, :2], bins), degree)
-        return replace(table, slices=image.shape[2])
+        return replace(build_table(*one_slice(image, rays), degree), slices=image.shape[2])
     # The position of bin 0, which puts the profile's knots on whole numbers.
     shift = PAD + (1 - degree) / 2
+    beam = PARALLEL if rays.source is None else FLAT if rays.curvature is None else ARC
+    tabulate = (_parallel, _flat, _arc if len(image.shape) == 2 else _cylinder)[beam]
     with np.errstate(all="ignore"):
-        if rays.source is None:
-            table = _parallel(image, rays, shift)
-        elif rays.curvature is None:
-            table = _flat(image, rays, rays.source, shift)
-        else:
-            table = _arc(image, rays, rays.source, rays.curvature, shift)
-    if not np.isfinite(table.views).all():
+        views, factor = tabulate(image, rays, shift)
+        if len(image.shape) == 2:
+            views = np.column_stack([views, _source_indices(image, rays)])
+    if not np.isfinite(views).all():
         raise ValueError(
             "the lengths in `vol_space` and `geometry` are too far apart for float64; "
             "give both in the same unit"
         )
-    return table
+    spans, steps = spans_of(image, rays.field), steps_of(image, rays)
+    return Table(beam, views, image.shape, rays.bins.shape, factor, spans, steps)
 
 
 def is_stack(image: Grid, rays: Rays) -> bool:
@@ -72,10 +73,30 @@ def is_stack(image: Grid, rays: Rays) -> bool:
     return bool(max(np.abs((v - [0, 0, 1, 0]) * lever).max(), np.abs(u[:, 2]).max()) < slack)
 
 
+def one_slice(image: Grid, rays: Rays) -> tuple[Grid, Rays]:
+    """Return the 2D scan that each slice of a stack has."""
+    flat = Rays(rays.origin[:, :2], rays.axes[:, :1, :2], rays.bins.leading(1))
+    direction = None if rays.direction is None else rays.direction[:, :2]
+    return image.leading(2), replace(flat, direction=direction)
+
+
+def typical_depth(image: Grid, rays: Rays) -> float:
+    """Return the length that brings the depths to about 1, whatever the user's unit."""
+    assert rays.source is not None
+    return float(max(np.abs(rays.source - image.middle).max(), image.size.max()))
+
+
 def _forms(image: Grid, vectors: NDArray, base: NDArray) -> NDArray:
     """Return ``vectors · (x - base)`` as affine functions of the pixel index."""
     constant = dot(vectors, (image.first - base)[:, None])
     return np.concatenate([vectors * image.step, constant[..., None]], axis=-1)
+
+
+def _source_indices(image: Grid, rays: Rays) -> NDArray:
+    """Return the sources in homogeneous pixel indices. Parallel rays come from infinity."""
+    if rays.source is None:
+        return np.pad(rays.heading * (image.step.max() / image.step), ((0, 0), (0, 1)))
+    return np.pad((rays.source - image.first) / image.step, ((0, 0), (0, 1)), constant_values=1)
 
 
 def _parallel_forms(image: Grid, rays: Rays) -> NDArray:
@@ -84,126 +105,114 @@ def _parallel_forms(image: Grid, rays: Rays) -> NDArray:
     return forms / rays.bins.step[:, None]
 
 
-def _density(image: Grid, rays: Rays) -> float:
-    """Return the size of a pixel over the size of a bin."""
-    skew = np.sqrt(np.linalg.det(rays.axes[0] @ rays.axes[0].T))
-    return float(image.step.prod() / (rays.bins.step.prod() * skew))
-
-
 def _rows(depth: NDArray, positions: NDArray) -> NDArray:
     """Lay out the forms of a flat detector."""
     forms = np.concatenate([depth, positions], axis=1).reshape(len(depth), -1)
     return forms if forms.shape[1] == 12 else np.pad(forms, ((0, 0), (3, 3)))
 
 
-def _parallel(image: Grid, rays: Rays, shift: float) -> Table:
+def _parallel(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
     positions = _parallel_forms(image, rays)
     positions[..., -1] += shift
     depth = np.zeros_like(positions[:, :1])
     depth[..., -1] = 1
-    factor = np.full((1,) * len(image.shape), _density(image, rays))
-    ratio = float(np.abs(positions[..., :-1]).max())
-    views, spans = _rows(depth, positions), _spans(image, None)
-    return Table(
-        PARALLEL, views, image.shape, rays.bins.shape, lambda _: factor, spans, (ratio, ratio)
-    )
+    density = image.step.prod() / rays.bin_size
+    return _rows(depth, positions), _per_view(np.positive, rays, [(density, density.max())])
 
 
-def _flat(image: Grid, rays: Rays, source: NDArray, shift: float) -> Table:
-    towards, normal, duals = rays.origin - source, rays.normal, rays.duals
-    distance = dot(towards, normal)
-    normal, distance = normal * np.sign(distance)[:, None], np.abs(distance)
-    foot = -dot(duals, towards[:, None])  # the detector's parameters straight across the source
-    unit = _typical_depth(image, rays)
-    depth = _forms(image, normal[:, None], source) / unit
-    offset = (foot - rays.bins.first) / rays.bins.step + shift
-    scale = distance[:, None] / rays.bins.step / unit
-    positions = _forms(image, duals, source) * scale[..., None] + offset[..., None] * depth
-    gram, mesh = rays.axes[0] @ rays.axes[0].T, rays.bins.mesh()
-    density = _density(image, rays) / unit
+def _flat(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
+    assert rays.source is not None
+    towards, unit, bins = rays.origin - rays.source, typical_depth(image, rays), rays.bins
+    distance = dot(towards, rays.heading)
+    foot = -dot(rays.duals, towards[:, None])  # the parameters straight across the source
+    depth = _forms(image, rays.heading[:, None], rays.source) / unit
+    offset, scale = (foot - bins.first) / bins.step + shift, distance[:, None] / bins.step / unit
+    positions = _forms(image, rays.duals, rays.source) * scale[..., None]
+    positions += offset[..., None] * depth
+    # From here on, lengths count in each view's distance, so that their squares stay in range.
+    gain = (distance / unit) ** len(bins.shape) * image.step.prod() / rays.bin_size
+    lengths = np.sqrt(dot(rays.axes, rays.axes))
+    skew = dot(rays.axes[:, 0], rays.axes[:, -1]) / (lengths[:, 0] * lengths[:, -1])
+    lengths, mesh = lengths / distance[:, None], bins.mesh()
 
-    def factor(distance: NDArray, *foot: NDArray) -> NDArray:
-        sides = [u - centre for u, centre in zip(mesh, foot, strict=True)]
-        if len(sides) == 1:
-            return np.hypot(distance, sides[0]) * density
-        u, v = sides
-        length = np.sqrt(distance**2 + u**2 + v**2 + 2 * gram[0, 1] * u * v)
-        return length * (distance * density / unit)
+    def factor(gain: NDArray, skew: NDArray, *numbers: NDArray) -> NDArray:
+        u = mesh[0] * numbers[0] - numbers[len(mesh)]
+        if len(mesh) == 1:
+            return np.sqrt(1 + u * u) * gain
+        v = mesh[1] * numbers[1] - numbers[3]
+        squares = (1 + u * u) + v * (v + 2 * skew * u if skew.any() else v)
+        return np.multiply(np.sqrt(squares, out=squares), gain, out=squares)
 
-    per_view = _per_view(factor, np.column_stack([distance, foot]), len(mesh))
-    slant = dot(towards, towards) / distance**2  # a tilted detector stretches the shadows
-    steps = (scale * slant[:, None])[..., None] * np.abs(duals * image.step)
-    ratios = _ratios(image, rays, float(steps.max()))
-    spans = _spans(image, rays.orbit)
-    return Table(
-        FLAT, _rows(depth, positions), image.shape, rays.bins.shape, per_view, spans, ratios
-    )
+    columns = [(gain, gain.max()), (np.where(np.abs(skew) < 1e-15, 0, skew), 1.0)]
+    columns += [(x, x.max()) for x in lengths.T] + [(x, 1.0) for x in (foot * lengths).T]
+    return _rows(depth, positions), _per_view(factor, rays, columns)
 
 
-def _arc(image: Grid, rays: Rays, source: NDArray, radius: float, shift: float) -> Table:
+def _arc(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
     """Tabulate the quadratic in ``h`` that says where the ray through a pixel meets the arc.
 
     The arc's points are ``P + 2 r h (T - h N) / (1 + h²)``, from its middle ``P`` with the
     tangent ``T`` and the outward normal ``N``. One of them is in line with source and pixel.
     """
-    (middle,), (step,), (count,) = rays.bins.middle, rays.bins.step, rays.bins.shape
-    axis, normal = rays.axes[:, 0], rays.normal
-    tangent = np.cos(middle) * axis - np.sin(middle) * normal
-    outward = np.sin(middle) * axis + np.cos(middle) * normal
-    towards = rays.points(np.array([[middle]]))[:, 0] - source
-    unit = radius * _typical_depth(image, rays) * np.sign(cross(towards, tangent))
+    assert rays.source is not None
+    assert rays.curvature is not None
+    (step,), (count,), radius = rays.bins.step, rays.bins.shape, rays.curvature
+    towards, tangent, outward = _arc_middle(rays)
+    unit = radius * typical_depth(image, rays) * np.sign(cross(towards, tangent))
     vectors = np.stack([towards - 2 * radius * outward, -radius * tangent, towards], axis=1)
-    forms = _forms(image, vectors[..., ::-1] * [-1, 1], source) / unit[:, None, None]
+    forms = _forms(image, vectors[..., ::-1] * [-1, 1], rays.source) / unit[:, None, None]
     extras = [(count - 1) / 2 + shift, 2 / step, np.tan(count * step / 4)]
     views = np.column_stack([forms.reshape(-1, 9), np.tile(extras, (len(forms), 1))])
-    angle, density = rays.bins.centres(0) - middle, _density(image, rays) / abs(unit[0])
+    return views, _ray_lengths(rays, image.step.prod() / step / abs(unit[0]))
 
-    def factor(along: NDArray, out: NDArray) -> NDArray:
+
+def _cylinder(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
+    assert rays.source is not None
+    assert rays.curvature is not None
+    bins, radius, upward = rays.bins, rays.curvature, rays.axes[:, 1]
+    towards, tangent, outward = _arc_middle(rays)
+    vectors = np.stack([outward / radius, tangent / radius, upward / bins.step[1]], axis=1)
+    along, out, up = (dot(towards, axis) for axis in (tangent, outward, upward))
+    column, row = (bins.shape[0] - 1) / 2 + shift, shift - (up + bins.first[1]) / bins.step[1]
+    arc = -along / radius, 1 - out / radius, np.sign(out), column, 2 / bins.step[0], row
+    views = np.column_stack(
+        [_forms(image, vectors, rays.source).reshape(-1, 12), *np.broadcast_arrays(*arc)]
+    )
+    return views, _ray_lengths(rays, image.step.prod() / bins.step.prod() / radius**2)
+
+
+def _arc_middle(rays: Rays) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the ray to the middle of an arc, and the arc's tangent and outward normal there."""
+    middle = rays.bins.middle[None, :1]
+    tangent, outward = rays.arc_axes(middle)
+    return rays.points(middle)[:, 0] - rays.source, tangent[:, 0], outward[:, 0]
+
+
+def _ray_lengths(rays: Rays, gain: float) -> Factor:
+    """Return the distances from the source to a curved detector's bins, times `gain`."""
+    assert rays.curvature is not None
+    radius, (u, *heights) = rays.curvature, rays.bins.mesh()
+    angle, (towards, *axes) = u - rays.bins.middle[0], _arc_middle(rays)
+
+    def factor(along: NDArray, out: NDArray, *up: NDArray) -> NDArray:
         sag = 2 * radius * np.sin(angle / 2) ** 2
-        return np.hypot(along + radius * np.sin(angle), out - sag) * density
+        flat = np.hypot(along + radius * np.sin(angle), out - sag)
+        return (np.sqrt(flat**2 + (up[0] + heights[0]) ** 2) if up else flat) * gain
 
-    per_view = _per_view(factor, np.column_stack([dot(towards, tangent), dot(towards, outward)]), 1)
-    ratios = _ratios(image, rays, float(np.abs(forms[:, 2, :2]).max() / step))
-    return Table(ARC, views, image.shape, (count,), per_view, _spans(image, rays.orbit), ratios)
+    axes += [rays.axes[:, 1]] if heights else []
+    return _per_view(factor, rays, [(dot(towards, a), np.abs(towards).max()) for a in axes])
 
 
 def _per_view(
-    factor: Callable[..., NDArray], numbers: NDArray, axes: int
-) -> Callable[[slice], NDArray]:
-    """Evaluate `factor` on demand from each view's `numbers`, or once if all views agree."""
+    factor: Callable[..., NDArray], rays: Rays, columns: list[tuple[NDArray, float]]
+) -> Factor:
+    """Evaluate `factor` on demand from each view's numbers, or once if all views agree.
 
-    def evaluate(rows: NDArray, views: slice) -> NDArray:
-        return factor(*(column.reshape(-1, *(1,) * axes) for column in rows[views].T))
+    Each column of numbers comes with the size against which its differences count.
+    """
 
-    if np.ptp(numbers, axis=0).max() > 1e-14 * np.abs(numbers).max():
-        return partial(evaluate, numbers)
-    shared = evaluate(numbers, slice(1))
-    return lambda _: shared
+    def evaluate(views: slice) -> NDArray:
+        return factor(*(x[views].reshape(-1, *(1,) * len(rays.bins.shape)) for x, _ in columns))
 
-
-def _typical_depth(image: Grid, rays: Rays) -> float:
-    """Return a length that brings the depths to about 1, whatever the user's unit."""
-    assert rays.orbit is not None
-    return rays.orbit.radius or float(image.size.max())
-
-
-def _ratios(image: Grid, rays: Rays, on_axis: float) -> tuple[float, float]:
-    """Estimate the largest step between pixels from the step on the rotation axis."""
-    assert rays.orbit is not None
-    reach = float(np.linalg.norm(rays.orbit.across(image.corners()), axis=1).max())
-    return on_axis, on_axis / max(1 - reach / _typical_depth(image, rays), 1e-9)
-
-
-def _spans(image: Grid, orbit: Orbit | None) -> NDArray:
-    spans = np.zeros((*image.shape[:-1], 2), np.int32)
-    spans[..., 1] = image.shape[-1]
-    if orbit is None or np.linalg.norm(orbit.across(image.corners()), axis=1).max() < orbit.radius:
-        return spans
-    first, *others = (x - centre for x, centre in zip(image.mesh(), orbit.centre, strict=True))
-    squares = sum(x * x for x in others)
-    heights = sum(x * a for x, a in zip(others, orbit.axis[1:], strict=True))
-    for span, x in zip(spans, first, strict=True):  # the orbit is convex: one range per line
-        inside = (x * x + squares - (x * orbit.axis[0] + heights) ** 2 < orbit.radius**2)[0]
-        span[..., 0] = inside.argmax(axis=-1)
-        span[..., 1] = span[..., 0] + inside.sum(axis=-1)
-    return spans
+    varies = any(np.ptp(numbers) > 1e-13 * size for numbers, size in columns)
+    return evaluate if varies else evaluate(slice(1))

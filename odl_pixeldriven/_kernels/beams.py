@@ -1,7 +1,8 @@
 """Where pixels land on a line detector.
 
 A view is three affine functions ``A, B, C`` of the pixel index, nine numbers. An arc adds
-``t0``, ``k`` and the tangent of a quarter of its angle. The position ``t``, in bins, and the
+``t0``, ``k`` and the tangent of a quarter of its angle. The last three of its fifteen numbers
+are the source, in homogeneous pixel indices. The position ``t``, in bins, and the
 gain of a pixel are:
 
 ========  =========================================================  =========
@@ -21,13 +22,19 @@ from typing import NamedTuple, TypeAlias
 from numpy.typing import NDArray
 
 from .compiler import inline
-from .footprint import PAD, Shadow, clamp, shadow_at
-from .lanes import Vector, any_above, splat, sqrt, where_above
+from .footprint import PAD, Shadow, clamp
+from .lanes import Vector, any_above, larger_size, reciprocal, splat, sqrt, where_above
+from .memory import item, store
 from .spec import ARC, FLAT, PARALLEL, Spec
 
 #: An affine function: the steps along both image axes and the value at the origin.
 Form: TypeAlias = tuple[float, float, float]
 
+#: The values of ``A, B, C`` at some pixels.
+Values: TypeAlias = tuple[Vector, Vector, Vector]
+
+#: Pixels that a survey can `note`; the extra keeps its three planes in different cache sets.
+NOTED = 1040
 #: Depths are scaled to be at most about 1. A pixel this near to the source is dropped.
 NEAREST = 1e-12
 
@@ -61,15 +68,15 @@ def _mix(u: float, x: Form, v: float, y: Form, w: float, z: Form) -> Form:
 
 
 @inline
-def _moved(views: NDArray, q: int, at: int, i: float, j: float) -> Form:
-    di, dj = views[q, at], views[q, at + 1]
-    return di, dj, views[q, at + 2] + di * i + dj * j
+def _moved(view: NDArray, at: int, i: float, j: float) -> Form:
+    di, dj = view[at], view[at + 1]
+    return di, dj, view[at + 2] + di * i + dj * j
 
 
 @inline
-def frame_at(spec: Spec, views: NDArray, q: int, bins: int, i: float, j: float) -> Frame:
-    """Return view `q` for pixel coordinates that count from ``(i, j)``."""
-    a, b, c = _moved(views, q, 0, i, j), _moved(views, q, 3, i, j), _moved(views, q, 6, i, j)
+def frame_at(spec: Spec, view: NDArray, bins: int, i: float, j: float) -> Frame:
+    """Return a view for pixel coordinates that count from ``(i, j)``."""
+    a, b, c = _moved(view, 0, i, j), _moved(view, 3, i, j), _moved(view, 6, i, j)
     start = scale = 0.0
     if spec.beam == PARALLEL:
         origin = origin_near(c[2], bins)
@@ -81,7 +88,7 @@ def frame_at(spec: Spec, views: NDArray, q: int, bins: int, i: float, j: float) 
         # The tangent h of half the arc's angle solves A h² - 2 B h + C = 0. Turning that
         # quadratic form to the tile's own root, or to the arc's nearer end, makes h small.
         h = c[2] / (b[2] + math.sqrt(b[2] * b[2] - a[2] * c[2]))
-        h = min(h, views[q, 11]) if h > -views[q, 11] else -views[q, 11]
+        h = min(h, view[11]) if h > -view[11] else -view[11]
         cc = 1.0 / (1.0 + h * h)
         cs, ss = h * cc, h * h * cc
         a, b, c = (
@@ -89,8 +96,8 @@ def frame_at(spec: Spec, views: NDArray, q: int, bins: int, i: float, j: float) 
             _mix(-cs, a, cc - ss, b, cs, c),
             _mix(ss, a, -2.0 * cs, b, cc, c),
         )
-        scale = views[q, 10]
-        start = views[q, 9] + scale * math.atan(h)
+        scale = view[10]
+        start = view[9] + scale * math.atan(h)
         origin = origin_near(start, bins)
         start -= origin
     return Frame(a, b, c, start, scale, origin, float(-origin), float(bins + PAD - origin))
@@ -105,18 +112,54 @@ def transposed(frame: Frame) -> Frame:
 
 
 @inline
-def steps(spec: Spec, frame: Frame) -> tuple[float, float]:
-    """Estimate the bins from one pixel to the next along both axes, at the tile's centre."""
-    factor = 1.0
-    if spec.beam != PARALLEL:
-        factor = (0.5 * frame.scale if spec.beam == ARC else 1.0) / frame.b[2]
-    return abs(frame.c[0] * factor), abs(frame.c[1] * factor)
+def _sheared(form: Form, slope: float) -> Form:
+    return form[0] + slope * form[1], form[1], form[2]
 
 
 @inline
-def _atan(spec: Spec, x: Vector) -> Vector:
+def sheared(frame: Frame, slope: float) -> Frame:
+    """Return the frame whose first axis also moves by `slope` along the second."""
+    a, b, c, start, scale, origin, least, most = frame
+    a, b, c = _sheared(a, slope), _sheared(b, slope), _sheared(c, slope)
+    return Frame(a, b, c, start, scale, origin, least, most)
+
+
+@inline
+def _spread(form: Form, rows: float, columns: float) -> float:
+    return abs(form[0]) * rows + abs(form[1]) * columns
+
+
+@inline
+def longest_steps(spec: Spec, frame: Frame, rows: float, columns: float) -> tuple[float, float]:
+    """Bound the bins from one pixel to the next along both axes, in a box around the centre.
+
+    `rows` and `columns` are the box's half sides. The bounds are infinite if it nears the source.
+    """
+    a, b, c = frame.a, frame.b, frame.c
+    if spec.beam == PARALLEL:
+        return abs(c[0]), abs(c[1])
+    depth, most = b[2] - _spread(b, rows, columns), abs(c[2]) + _spread(c, rows, columns)
+    if spec.beam == FLAT:
+        if not depth > NEAREST:
+            return math.inf, math.inf
+        gain = 1.0 / depth
+        t = most * gain
+        return (abs(c[0]) + t * abs(b[0])) * gain, (abs(c[1]) + t * abs(b[1])) * gain
+    root = math.sqrt(depth * depth - most * (abs(a[2]) + _spread(a, rows, columns)))
+    if not (depth > NEAREST and root > NEAREST):
+        return math.inf, math.inf
+    h, gain = most / (depth + root), 0.5 * frame.scale / root
+    return (
+        (abs(c[0]) + h * (2.0 * abs(b[0]) + h * abs(a[0]))) * gain,
+        (abs(c[1]) + h * (2.0 * abs(b[1]) + h * abs(a[1]))) * gain,
+    )
+
+
+@inline
+def atan(spec: Spec, x: Vector) -> Vector:
+    """Return the arc tangent of each lane."""
     factor = 1.0
-    if any_above(abs(x), 0.1):  # only next to the source, or on a coarse grid
+    if any_above(abs(x), 0.1):
         for _ in range(4):
             x = x / (1.0 + sqrt(1.0 + x * x))
         factor = 16.0
@@ -127,28 +170,68 @@ def _atan(spec: Spec, x: Vector) -> Vector:
 
 
 @inline
-def cast(spec: Spec, frame: Frame, i: Vector, j: Vector) -> tuple[Shadow, Vector]:
-    """Return the shadows and gains of the pixels ``(i, j)``.
+def ramps(frame: Frame, i: Vector, j: Vector) -> Values:
+    """Return by how much ``A, B, C`` grow over `i` rows and `j` columns."""
+    a, b, c = frame.a, frame.b, frame.c
+    return j * a[1] + i * a[0], j * b[1] + i * b[0], j * c[1] + i * c[0]
+
+
+@inline
+def centre(frame: Frame) -> Values:
+    """Return ``A, B, C`` at the frame's centre."""
+    return frame.a[2], frame.b[2], frame.c[2]
+
+
+@inline
+def note(spec: Spec, frame: Frame, notes: NDArray, at: int, i: Vector, j: Vector) -> None:
+    """Keep ``A, B, C`` of the pixels ``(i, j)`` in the first three planes of `notes`."""
+    a, b, c = ramps(frame, i, j)
+    store(notes, at, c + frame.c[2])
+    if spec.beam != PARALLEL:
+        store(notes, at + NOTED, b + frame.b[2])
+    if spec.beam == ARC:
+        store(notes, at + 2 * NOTED, a + frame.a[2])
+
+
+@inline
+def noted(notes: NDArray, at: int) -> Values:
+    """Return what `note` kept of one pixel."""
+    return item(notes, at + 2 * NOTED), item(notes, at + NOTED), item(notes, at)
+
+
+@inline
+def inverse_of(depth: Vector, clear: bool) -> Vector:
+    """Return ``1 / depth``, or 0 next to the source and behind it, unless known to be `clear`."""
+    return 1.0 / depth if clear else where_above(depth, NEAREST, 1.0 / depth)
+
+
+@inline
+def cast(
+    spec: Spec, frame: Frame, anchor: Values, ramp: Values, origin: Vector, clear: bool
+) -> tuple[Shadow, Vector]:
+    """Return the shadows, counted from `origin`, and the gains of the pixels around an `anchor`.
 
     A shadow is as wide as the larger of the steps to the next pixel along the two axes, so
-    that the pixels of a row tile the detector.
+    that the pixels of a row tile the detector. `clear` tells that the source is not near.
     """
     fa, fb, fc = frame.a, frame.b, frame.c
-    b, c = i * fb[0] + (j * fb[1] + fb[2]), i * fc[0] + (j * fc[1] + fc[2])
     if spec.beam == PARALLEL:
-        position, gain = c, splat(spec, 1.0)
         width = splat(spec, max(abs(fc[0]), abs(fc[1])))
-    elif spec.beam == FLAT:
-        gain = where_above(b, NEAREST, 1.0 / b)
+        return Shadow(ramp[2] - origin + anchor[2], width, 1.0 / width), splat(spec, 1.0)
+    b, c = ramp[1] + anchor[1], ramp[2] + anchor[2]
+    if spec.beam == FLAT:
+        gain = inverse_of(b, clear)
         position = c * gain
-        width = max(abs(fc[0] - position * fb[0]), abs(fc[1] - position * fb[1])) * gain
+        step = larger_size(fc[0] - position * fb[0], fc[1] - position * fb[1])
+        width, density = step * gain, b * reciprocal(step)
     else:
-        root = sqrt(b * b - c * (i * fa[0] + (j * fa[1] + fa[2])))  # NaN if the ray misses
-        gain = where_above(root, NEAREST, 1.0 / root)
-        h = clamp(c / (b + root), -1e9, 1e9)
-        position = _atan(spec, h) * frame.scale + frame.start
+        root = sqrt(b * b - c * (ramp[0] + anchor[0]))  # NaN if the ray misses
+        gain = inverse_of(root, clear)
+        h = c / (b + root) if clear else clamp(c / (b + root), -1e9, 1e9)
+        position = atan(spec, h) * frame.scale + frame.start
         di, dj = (h * fa[0] - 2.0 * fb[0]) * h + fc[0], (h * fa[1] - 2.0 * fb[1]) * h + fc[1]
-        width = max(abs(di), abs(dj)) * gain * (0.5 * frame.scale) / (1.0 + h * h)
+        width = larger_size(di, dj) * gain * (0.5 * frame.scale) / (1.0 + h * h)
+        density = 1.0 / width
     if spec.squared:
         gain *= gain
-    return shadow_at(spec, position, width), gain
+    return Shadow(position - origin, width, density), gain

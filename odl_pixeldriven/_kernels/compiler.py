@@ -17,6 +17,7 @@ import numba
 from numba import types
 from numba.core import ir
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.imputils import lower_constant
@@ -86,23 +87,51 @@ class _Compiler(CompilerBase):
         return [pipeline]
 
 
+class _PieceLibrary(JITCodeLibrary):
+    """The code of a piece, which is only ever merged into callers.
+
+    numba would optimize it and make machine code of it, again at every level of the calls.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for module, linkage in (
+            (self._shared_module, "linkonce_odr"),
+            (self._final_module, "available_externally"),
+        ):
+            for function in module.functions:
+                if not function.is_declaration and function.linkage.name != "internal":
+                    function.linkage = linkage
+
+
+class _PieceCompiler(_Compiler):
+    def define_pipelines(self) -> list[Any]:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = _PieceLibrary(codegen, self.state.func_id.func_qualname)
+        return super().define_pipelines()
+
+
 # Reference counting is off: an atomic increment per array per call would swamp the inner loops.
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
+    "fastmath": {"contract"},
     "_nrt": False,
     "no_cfunc_wrapper": True,
-    "pipeline_class": _Compiler,
 }
 
 
 def inline(function: F) -> F:
     """Compile a piece of a kernel, to be merged into its callers."""
-    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    options = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _PieceCompiler}
+    return cast(F, numba.njit(**options, **_OPTIONS)(function))
 
 
 def kernel(function: F) -> F:
     """Compile an entry point that releases the GIL and is cached on disk where possible."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, pipeline_class=_Compiler, **_OPTIONS)(function)
     try:
         dispatcher._cache = _CheckedCache(function)
     except RuntimeError:

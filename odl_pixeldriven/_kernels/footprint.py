@@ -4,19 +4,21 @@ Positions are in bins, shifted so that the profile's knots are the whole numbers
 ``[c, c + 1)`` then feeds bins ``c`` to ``c + degree``, through one polynomial piece each.
 A pixel's `Shadow` is an interval, of no width under the point model.
 
-Work is done on *quads*, four bins in a row. A profile is given by its *tails*: the fractions
-of a pixel that go past the first, second and third bin of a quad. Tails never grow from one
-to the next, even by rounding, so no share is negative.
+A model is given by its `tail`: the fraction of a pixel that goes to some bin and all after it.
+A bin's share is the difference of two tails. Tails never grow from one bin to the next, even by
+rounding, so no share is negative.
 """
 
 from typing import NamedTuple, TypeAlias
 
-from .compiler import inline
-from .lanes import Vector, difference, floor, splat, where_above
-from .spec import Spec
+import numpy as np
 
+from .compiler import inline
+from .lanes import Vector, any_above, difference, floor, unit
+from .spec import PARALLEL, Spec
+
+#: Something for each of four bins in a row.
 Quad: TypeAlias = tuple[Vector, Vector, Vector, Vector]
-Tails: TypeAlias = tuple[Vector, Vector, Vector]
 
 #: Bins of zeros at both ends of a detector axis. Cells are clamped to ``[0, bins + PAD]``.
 #: A quad that starts at either limit lies in the padding, whatever its weights.
@@ -26,9 +28,9 @@ PAD = 4
 class Shadow(NamedTuple):
     """Where a vector of pixels lands on one detector axis."""
 
-    low: Vector
+    centre: Vector
     width: Vector
-    density: Vector  #: ``1 / width``
+    density: Vector  #: one over the width
 
 
 @inline
@@ -38,138 +40,112 @@ def clamp(x: Vector, least: Vector, most: Vector) -> Vector:
 
 
 @inline
-def shadow_at(spec: Spec, centre: Vector, width: Vector) -> Shadow:
-    """Return the shadow that the spec's pixel model casts."""
-    if not spec.area:
-        return Shadow(centre, splat(spec, 0.0), splat(spec, 0.0))
-    width = max(width, 1e-18)
-    return Shadow(centre - width * 0.5, width, 1.0 / width)
+def low_end(spec: Spec, shadow: Shadow) -> Vector:
+    """Return where a shadow starts under the spec's pixel model."""
+    return shadow.centre - shadow.width * 0.5 if spec.area else shadow.centre
 
 
 @inline
 def high_end(spec: Spec, shadow: Shadow) -> Vector:
-    """Return where a shadow ends."""
-    return shadow.low + shadow.width if spec.area else shadow.low
+    """Return where it ends."""
+    return shadow.centre + shadow.width * 0.5 if spec.area else shadow.centre
 
 
 @inline
-def confine(spec: Spec, shadow: Shadow, least: float, most: float) -> tuple[Shadow, Vector, Vector]:
-    """Return a shadow, its first cell and its high end, held to a padded detector.
-
-    A point is moved into the padding. An interval stays, to be cut up by `part_in`.
-    """
-    low, high = clamp(shadow.low, least, most), min(high_end(spec, shadow), most)
-    return shadow if spec.area else Shadow(low, shadow.width, shadow.density), floor(low), high
+def counted_from(shadow: Shadow, origin: Vector) -> Shadow:
+    """Return a shadow as seen from the bin `origin`."""
+    return Shadow(shadow.centre - origin, shadow.width, shadow.density)
 
 
 @inline
-def part_in(spec: Spec, shadow: Shadow, cell: Vector) -> tuple[Shadow, Vector]:
-    """Return the part of a shadow in the spec's cells from `cell`, and its fraction of the whole.
-
-    Walking `cell` from a shadow's low end to its high end deals with shadows of any width.
-    """
-    if not spec.area:
-        return shadow, splat(spec, 1.0)
-    before = shadow.low - cell
-    inside = min(shadow.width + min(before, 0.0), spec.cells - max(before, 0.0))
-    width = max(inside, 0.0)
-    part = Shadow(clamp(shadow.low, cell, cell + spec.cells), width, 1.0 / max(width, 1e-18))
-    return part, width * shadow.density
+def _beyond(spec: Spec, shadow: Shadow, knot: float) -> Vector:
+    """Return the fraction of an interval past a knot."""
+    if spec.beam == PARALLEL:  # the same, in the order that keeps the most out of inner loops
+        return unit(shadow.centre * shadow.density + (0.5 - knot * shadow.density))
+    return unit((shadow.centre * shadow.density + 0.5) - knot * shadow.density)
 
 
 @inline
-def _beyond(spec: Spec, shadow: Shadow, reach: Vector) -> Vector:
-    """Return the fraction of a shadow past a knot that its end overshoots by `reach`."""
-    if spec.area:
-        return clamp(reach * shadow.density, 0.0, 1.0)
-    return where_above(reach, 0.0, splat(spec, 1.0))
+def _mean_square(a: Vector, b: Vector) -> Vector:
+    return (a * (a + b) + b * b) * (1 / 3)
 
 
 @inline
-def _softened(shadow: Shadow, reach: Vector) -> Vector:
-    """Return by how much a shadow's mean overshoot of a knot is less than its end's, `reach`."""
-    inside = min(reach, shadow.width)
-    return inside * (1.0 - inside * (shadow.density * 0.5))
-
-
-@inline
-def _box(spec: Spec, shadow: Shadow, high: Vector) -> Tails:
-    zero = splat(spec, 0.0)
-    return (
-        _beyond(spec, shadow, high - 1.0),
-        _beyond(spec, shadow, high - 2.0) if spec.cells > 2 else zero,
-        _beyond(spec, shadow, high - 3.0) if spec.cells > 3 else zero,
-    )
-
-
-@inline
-def _hat(spec: Spec, shadow: Shadow, low: Vector, high: Vector) -> Tails:
-    zero = splat(spec, 0.0)
-    if spec.cells == 1:
-        return low, zero, zero
-    if not spec.area:
-        one = min(low, 1.0)
-        two = min(low - one, 1.0)
-        return one, two, low - one - two
-    first, reach = min(low, 1.0), max(high - 2.0, 0.0)
-    one = first + _softened(shadow, 1.0 - first)
-    three = reach - _softened(shadow, reach) if spec.cells > 2 else zero
-    # The tails of the hat add up to the shadow's centre.
-    return one, clamp(low + shadow.width * 0.5 - one - three, three, one), three
-
-
-@inline
-def _end_pieces(spec: Spec, centre: Vector, width: Vector) -> tuple[Vector, Vector]:
-    """Return the means of the quadratic spline's outer pieces over a part of [0, 1]."""
-    spread = width * width * (1 / 24) if spec.area else splat(spec, 0.0)
-    return (1.0 - centre) * (1.0 - centre) * 0.5 + spread, centre * centre * 0.5 + spread
-
-
-@inline
-def _quadratic(spec: Spec, shadow: Shadow, low: Vector, high: Vector) -> Tails:
-    if spec.cells == 1:
-        left, right = _end_pieces(spec, low, shadow.width)
-        return 1.0 - left, right, splat(spec, 0.0)
-    upper = _beyond(spec, shadow, high - 1.0)
-    lower = 1.0 - upper
-    a, b = _end_pieces(spec, low + lower * shadow.width * 0.5, lower * shadow.width)
-    c, d = _end_pieces(spec, high - 1.0 - upper * shadow.width * 0.5, upper * shadow.width)
-    one = 1.0 - lower * a
-    return one, min(lower * b + upper * (1.0 - c), one), upper * d
-
-
-@inline
-def tails(spec: Spec, shadow: Shadow, cell: Vector) -> Tails:
-    """Return the tails of a shadow that lies within the spec's cells from `cell`.
-
-    `cells` is a compile-time constant, at most ``4 - degree``.
-    """
-    low = shadow.low - cell
-    high = low + shadow.width if spec.area else low
+def tail(spec: Spec, shadow: Shadow, n: float) -> Vector:
+    """Return the fraction of a pixel that goes to the bins from `n` on."""
+    knot = float(n - spec.degree)  # the first cell that feeds bin n
     if spec.degree == 0:
-        return _box(spec, shadow, high)
+        return _beyond(spec, shadow, knot)
+    low, high = low_end(spec, shadow) - knot, high_end(spec, shadow) - knot
     if spec.degree == 1:
-        return _hat(spec, shadow, low, high)
-    return _quadratic(spec, shadow, low, high)
+        if not spec.area:
+            return unit(low)
+        past = _beyond(spec, shadow, knot + 1.0)
+        return past + (_beyond(spec, shadow, knot) - past) * ((unit(low) + unit(high)) * 0.5)
+    if not spec.area:
+        return (unit(low) * unit(low) + (1.0 - unit(2.0 - low) * unit(2.0 - low))) * 0.5
+    middle, past = _beyond(spec, shadow, knot + 1.0), _beyond(spec, shadow, knot + 2.0)
+    early = (_beyond(spec, shadow, knot) - middle) * _mean_square(unit(low), unit(high))
+    late = (middle - past) * _mean_square(unit(2.0 - low), unit(2.0 - high))
+    return min(middle + (early - late) * 0.5, 1.0)
 
 
 @inline
-def untail(total: Vector, past: Tails) -> Quad:
-    """Return what each bin of a quad gets of `total`, given what goes past each."""
-    one, two, three = past
-    return difference(total, one), difference(one, two), difference(two, three), three
+def next_tails(spec: Spec, shadow: Shadow, inside: bool) -> tuple[Vector, Vector, Vector]:
+    """Return the tails of bins 1 to 3. It is quicker if all lies `inside` the spec's taps."""
+    if inside and spec.degree == 1 and not spec.area:
+        one = min(shadow.centre, 1.0)
+        two = min(shadow.centre - one, 1.0) if spec.taps > 3 else shadow.centre - one
+        return one, two, shadow.centre - one - two
+    return tail(spec, shadow, 1.0), tail(spec, shadow, 2.0), tail(spec, shadow, 3.0)
 
 
 @inline
-def shares(spec: Spec, shadow: Shadow, cell: Vector) -> Quad:
-    """Return what the four bins from `cell` get of a shadow within the spec's cells."""
-    return untail(splat(spec, 1.0), tails(spec, shadow, cell))
+def lead_for(spec: Spec, taps: int) -> float:
+    """Return how far before its centre to look for the first cell of a shadow with such `taps`."""
+    return 0.5 * (taps - spec.degree - 1)
 
 
 @inline
-def weighted_sum(spec: Spec, weights: Quad, values: Quad) -> Vector:
-    """Return the sum of weights times values over the spec's taps."""
-    if spec.taps == 2:
-        return values[0] + weights[1] * (values[1] - values[0])
-    total = weights[0] * values[0] + weights[1] * values[1] + weights[2] * values[2]
-    return total + weights[3] * values[3] if spec.taps > 3 else total
+def own_tail(spec: Spec, shadow: Shadow, taps: int, n: int) -> Vector:
+    """Return a `tail` for ``0 < n < taps``, with bins that count from a lane's own first cell.
+
+    In place of its centre, the shadow holds one plus the fraction that was left over when
+    that cell was found by `lead_for`.
+    """
+    if spec.area:
+        return tail(spec, shadow, n + 1.0 - lead_for(spec, taps))
+    x = shadow.centre - 1.0
+    if spec.degree == 1:
+        return x
+    return 1.0 - (1.0 - x) * (1.0 - x) * 0.5 if n == 1 else x * x * 0.5
+
+
+@inline
+def share(spec: Spec, offset: Vector, width: Vector, density: Vector) -> Vector:
+    """Return what a bin gets of a pixel whose centre lands `offset` bins from its own."""
+    if spec.degree == 0:
+        overlap = (width * 0.5 + 0.5) * density - abs(offset) * density
+        return clamp(overlap, 0.0, min(density, 1.0))
+    if spec.degree == 1 and not spec.area:
+        return max(1.0 - abs(offset), 0.0)
+    shadow = Shadow(0.5 * (1 - spec.degree) - abs(offset), width, density)
+    return max(difference(tail(spec, shadow, 0.0), tail(spec, shadow, 1.0)), 0.0)
+
+
+@inline
+def taps_for(spec: Spec, width: float) -> float:
+    """Return the most bins that a shadow of some width feeds. It may be infinite."""
+    return spec.degree + 1.0 + (np.ceil(width - 1e-13) if spec.area else 0.0)
+
+
+@inline
+def first_cell(low: Vector, least: float, most: float) -> Vector:
+    """Return the cell of `low`, held to a padded detector."""
+    return floor(clamp(low, least, most))
+
+
+@inline
+def reaches(spec: Spec, high: Vector, most: float, last: Vector) -> bool:
+    """Tell whether shadows that end at `high` feed any bin after `last` and before `most`."""
+    return any_above(min(high + (spec.degree - 1.0), most), last)

@@ -125,7 +125,10 @@ def _arithmetic(name: str) -> Callable[..., Any]:
 for _name in ("add", "sub", "mul"):
     _define(getattr(operator, _name), 2, _arithmetic(_name))
     _define(getattr(operator, "i" + _name), 2, _arithmetic(_name))
+for _name, _emitter in ("and_", "and_"), ("or_", "or_"), ("lshift", "shl"), ("rshift", "ashr"):
+    _define(getattr(operator, _name), 2, lambda b, x, y, name=_emitter: getattr(b, name)(x, y))
 _define(operator.truediv, 2, lambda b, x, y: b.fdiv(x, y))
+_define(operator.neg, 1, lambda b, x: b.fneg(x))
 _define(abs, 1, lambda b, x: _generic(b, "fabs", x))
 # Both return their second argument where the first is NaN. The clamps rely on that.
 _define(min, 2, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
@@ -189,6 +192,24 @@ def difference(_: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
+def unit(_: Any, x: Any) -> Any:
+    """Limit each lane to [0, 1]. NaN becomes one of the two."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, zero, one = args[0], x.llvm(None), x.llvm([1.0] * x.count)
+        compare = builder.fcmp_ordered
+        if x.dtype == types.float32 and x.path != "portable":
+            # Positive floats are ordered like their bits, and more units can compare integers.
+            bits = x.of(types.int32).llvm
+            value, zero, one = (builder.bitcast(v, bits) for v in (value, zero, one))
+            compare = builder.icmp_signed
+        value = builder.select(compare(">", value, zero), value, zero)
+        return builder.bitcast(builder.select(compare("<", value, one), value, one), x.llvm)
+
+    return x(x), emit
+
+
+@intrinsic
 def where_above(_: Any, x: Any, limit: Any, value: Any) -> Any:
     """Return `value` in the lanes where ``x > limit``, and 0 in the others."""
 
@@ -217,19 +238,89 @@ def any_above(_: Any, x: Any, limit: Any) -> Any:
 
 
 @intrinsic
-def all_within(_: Any, index: Any, size: Any) -> Any:
-    """Tell whether ``0 <= index < size`` in all lanes, for a power of two `size`."""
+def where_set(_: Any, bits: Any, value: Any) -> Any:
+    """Return `value` in the lanes whose bit is set in the number `bits`, and 0 in the others."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = reduce(builder.or_, split(builder, args[0], index.native))
-        kind = Lanes(index.dtype, bits.type.count, index.path)
-        bound = _widen(context, builder, kind, signature.args[1], args[1])
-        return builder.not_(_any(builder, builder.icmp_unsigned(">=", bits, bound)))
+        flags = builder.trunc(args[0], ir.IntType(value.count))
+        flags = builder.bitcast(flags, ir.VectorType(ir.IntType(1), value.count))
+        return builder.select(flags, args[1], value.llvm(None))
 
-    return types.boolean(index, size), emit
+    return value(types.int64, value), emit
 
 
 @intrinsic
-def lane(_: Any, x: Any, which: Any) -> Any:
-    """Return the number in one lane."""
-    return x.dtype(x, types.int64), lambda c, b, s, a: b.extract_element(*a)
+def where_within(_: Any, index: Any, size: Any, value: Any) -> Any:
+    """Return `value` in the lanes where ``0 <= index < size``, and 0 in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bound = _widen(context, builder, index, signature.args[1], args[1])
+        inside = builder.icmp_unsigned("<", args[0], bound)
+        return builder.select(inside, args[2], value.llvm(None))
+
+    return value(index, size, value), emit
+
+
+@intrinsic
+def largest(_: Any, x: Any) -> Any:
+    """Return the largest lane, where none is NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        while value.type.count > 1:
+            low, high = split(builder, value, value.type.count // 2)
+            value = builder.select(builder.fcmp_ordered(">", low, high), low, high)
+        return builder.extract_element(value, I32(0))
+
+    return x.dtype(x), emit
+
+
+@intrinsic
+def larger_size(_: Any, x: Any, y: Any) -> Any:
+    """Return ``max(abs(x), abs(y))``, which AVX-512 has as one instruction."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if x.path != "avx512":
+            a, b = (_generic(builder, "fabs", arg) for arg in args)
+            return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+        name = f"llvm.x86.avx512.mask.range.{'ps' if x.dtype == types.float32 else 'pd'}.512"
+        every, largest_unsigned, usual_rounding = ir.IntType(x.native)(-1), I32(0b1011), I32(4)
+        pairs = zip(*(split(builder, arg, x.native) for arg in args), strict=True)
+        parts = [
+            call(builder, name, a.type, a, b, largest_unsigned, a, every, usual_rounding)
+            for a, b in pairs
+        ]
+        return join(builder, parts)
+
+    return x(x, y), emit
+
+
+@intrinsic
+def reciprocal(_: Any, x: Any) -> Any:
+    """Return ``1 / x`` to rounding, without the divider where the CPU has a good first guess."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one = x.llvm([1.0] * x.count)
+        if x.path != "avx512" or x.dtype != types.float32:
+            return builder.fdiv(one, args[0])
+        name, every = "llvm.x86.avx512.rcp14.ps.512", ir.IntType(x.native)(-1)
+        parts = split(builder, args[0], x.native)
+        guess = join(builder, [call(builder, name, a.type, a, a, every) for a in parts])
+        miss = builder.fsub(one, builder.fmul(args[0], guess, flags=_FUSED), flags=_FUSED)
+        return builder.fadd(guess, builder.fmul(guess, miss, flags=_FUSED), flags=_FUSED)
+
+    return x(x), emit
+
+
+@intrinsic
+def as_floats(_: Any, bits: Any) -> Any:
+    """Read the lanes of int32 as float32."""
+    kind = bits.of(types.float32)
+    return kind(bits), lambda c, b, s, a: b.bitcast(a[0], kind.llvm)
+
+
+@intrinsic
+def as_real(_: Any, spec: Any, integers: Any) -> Any:
+    """Convert lanes of int32 to the spec's numbers."""
+    kind = lanes_for(spec)
+    return kind(spec, integers), lambda c, b, s, a: b.sitofp(a[1], kind.llvm)

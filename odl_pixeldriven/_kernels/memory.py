@@ -41,8 +41,16 @@ class _Memory:
         kind = ir.VectorType(self.element, count)
         return self.builder.load(self._pointer(at, count), align=self.align, typ=kind)
 
+    def fitted(self, value: Any) -> Any:
+        """Emit a vector's conversion to the array's precision."""
+        if value.type.element == self.element:
+            return value
+        convert = self.builder.fpext if self.align == 8 else self.builder.fptrunc
+        return convert(value, ir.VectorType(self.element, value.type.count))
+
     def write(self, at: Any, value: Any) -> None:
-        self.builder.store(value, self._pointer(at, value.type.count), align=self.align)
+        pointer = self._pointer(at, value.type.count)
+        self.builder.store(self.fitted(value), pointer, align=self.align)
 
     def item(self, at: Any) -> Any:
         return self.builder.extract_element(self.read(at, 1), I32(0))
@@ -61,7 +69,7 @@ def load(_: Any, spec: Any, array: Any, at: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, at: Any, x: Any) -> Any:
-    """Write a vector, starting at ``array[at]``."""
+    """Write a vector in the array's precision, starting at ``array[at]``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         _Memory(context, builder, array, args[0]).write(args[1], args[2])
@@ -94,26 +102,34 @@ def prefetch(_: Any, array: Any, start: Any, stop: Any) -> Any:
 
 
 @intrinsic
-def pick_quads(_: Any, spec: Any, array: Any, at: Any, index: Any) -> Any:
-    """Return the four vectors ``array[at + index + n]``, for indices within the spec's window.
-
-    Contiguous loads and a permute stand in for the gather, so no index can lead outside
-    ``array[at : at + window + 3]``.
-    """
-    kind = index.of(array.dtype)
-    result = types.UniTuple(kind, 4)
+def load_window(_: Any, spec: Any, array: Any, at: Any) -> Any:
+    """Return the spec's window of numbers from ``array[at]``, for `pick`."""
+    kind = Lanes(array.dtype, spec.spec.window, spec.spec.path)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        memory, picked = _Memory(context, builder, array, args[1]), []
-        orders = split(builder, args[3], kind.native)
-        permute: Any = _permute_two if spec.spec.wide else _permute
-        for n in range(4):
-            window = memory.read(builder.add(args[2], I64(n)), spec.spec.window)
-            parts = split(builder, window, kind.native)
-            picked.append(join(builder, [permute(builder, kind, *parts, k) for k in orders]))
-        return context.make_tuple(builder, result, picked)
+        return _Memory(context, builder, array, args[1]).read(args[2], kind.count)
 
-    return result(spec, array, types.int64, index), emit
+    return kind(spec, array, types.int64), emit
+
+
+@intrinsic
+def pick(_: Any, window: Any, index: Any) -> Any:
+    """Return ``window[index]`` by a permute. An index out of range picks some other lane."""
+    kind = index.of(window.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if kind.path == "portable":
+            order = builder.and_(args[1], index.llvm([window.count - 1] * kind.count))
+            result = kind.llvm(ir.Undefined)
+            for n in map(I32, range(kind.count)):
+                number = builder.extract_element(args[0], builder.extract_element(order, n))
+                result = builder.insert_element(result, number, n)
+            return result
+        parts, orders = (split(builder, x, kind.native) for x in args)
+        permute: Any = _permute_two if len(parts) == 2 else _permute
+        return join(builder, [permute(builder, kind, *parts, order) for order in orders])
+
+    return kind(window, index), emit
 
 
 def _permute_two(builder: Any, kind: Lanes, low: Any, high: Any, order: Any) -> Any:
@@ -136,8 +152,6 @@ def _permute(builder: Any, kind: Lanes, window: Any, order: Any) -> Any:
         suffix, order = _avx512_operand(builder, kind, order)
         name = f"llvm.x86.avx512.permvar.{'sf' if suffix == 'ps' else 'df'}.512"
         return call(builder, name, window.type, window, order)
-    if kind.path == "portable":  # compiles, but kernels test `spec.permutes` first
-        return window
     floats = ir.VectorType(ir.FloatType(), 8)
     if kind.dtype == types.float64:  # AVX2 moves a double as a pair of floats
         twice = builder.add(order, order)
@@ -203,6 +217,6 @@ def add_quads(_: Any, spec: Any, slots: Any, targets: Any, quads: Any, at: Any) 
         for n in range(count):
             target = builder.zext(where.item(builder.add(args[4], I64(n))), I64)
             quad = what.read(builder.add(first, I64(n % 4 * count + n // 4 * 4)), 4)
-            out.write(target, builder.fadd(out.read(target, 4), quad))
+            out.write(target, builder.fadd(out.read(target, 4), out.fitted(quad)))
 
     return types.void(spec, slots, targets, quads, types.int64), emit

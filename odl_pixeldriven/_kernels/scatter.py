@@ -16,8 +16,6 @@ from .lanes import Vector, floor, iota, whole
 from .memory import add_quads, item, store, store_quads
 from .spec import Spec
 
-#: Pixels per bin between two folds. It bounds the length of a running float32 sum.
-PIXELS_PER_FOLD = 1024
 #: For a literal 0, numba would compile every function that takes a turn a second time.
 FIRST_TURN: Any = np.int64(0)
 

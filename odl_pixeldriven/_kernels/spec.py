@@ -20,11 +20,12 @@ class Spec:
     beam: int  #: `PARALLEL`, or a point source facing a `FLAT` detector or an `ARC`
     degree: int  #: of the profile, a B-spline: 0 is the box, 1 the hat, 2 the quadratic
     area: bool  #: whether a pixel casts an interval rather than a point
-    cells: int  #: gaps between the profile's knots that one quad of bins covers
+    taps: int  #: bins that the unrolled code serves at once; loops see to any more
     squared: bool = False  #: weigh by 1 / depth², as filtered backprojection does
     registers: int = 1  #: per vector; several hide each other's latency
-    wide: bool = True  #: whether a permute chooses from two registers rather than one
-    upright: bool = False  #: in 3D, whether a line along z lands on one line of the panel
+    wide: bool = True  #: whether a window is two registers rather than one
+    level: bool = False  #: in 3D, whether a line along z keeps its depth
+    upright: bool = False  #: whether it also keeps its place on the panel's first axis
 
     @property
     def native(self) -> int:
@@ -53,13 +54,8 @@ class Spec:
 
     @property
     def window(self) -> int:
-        """Bins that one permute can choose from."""
+        """Numbers that one permute can choose from."""
         return self.native * (2 if self.wide else 1)
-
-    @property
-    def taps(self) -> int:
-        """Bins that `cells` neighbouring cells feed; at most 4."""
-        return self.cells + self.degree
 
     @property
     def double(self) -> bool:
@@ -72,9 +68,9 @@ class Spec:
         return replace(self, registers=1)
 
     @property
-    def narrow(self) -> "Spec":
-        """The same choices for shadows of at most one bin, which touch two cells."""
-        return replace(self, cells=2)
+    def precise(self) -> "Spec":
+        """The same choices with vectors of one register of float64, for surveys."""
+        return replace(self, dtype="float64", registers=1)
 
     @cached_property
     def _numba_type_(self) -> SpecType:

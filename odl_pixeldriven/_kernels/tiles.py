@@ -1,36 +1,30 @@
-"""Cutting an image into tiles, and the notes that a kernel keeps about one."""
+"""Cutting an image into tiles, and copying parts of it."""
 
 from typing import TypeAlias
 
 from numpy.typing import NDArray
 
 from .compiler import inline
-from .footprint import Shadow
-from .lanes import Vector, floor, iota, splat
-from .memory import load, store
-from .spec import PARALLEL, Spec
+from .lanes import Vector, floor, iota
+from .spec import Spec
 
 Pair: TypeAlias = tuple[int, int]
-
-#: Views per running float32 sum of a backprojection.
-VIEWS_PER_SUM = 128
-#: Zeros before and after a padded sinogram, for permutes that read past the bins they use.
-MARGIN = 48
+Triple: TypeAlias = tuple[int, int, int]
 
 
 @inline
-def tile_at(tile: int, edge: int, height: int, width: int) -> tuple[int, int, int, int]:
-    """Return the first row and column of a square tile, and how many of each it has."""
-    across = (width + edge - 1) // edge
-    i, j = tile // across * edge, tile % across * edge
-    return i, j, min(edge, height - i), min(edge, width - j)
+def tile_at(tile: int, size: Pair, height: int, width: int) -> tuple[int, int, int, int]:
+    """Return the first row and column of a tile, and how many of each it has."""
+    across = (width + size[1] - 1) // size[1]
+    i, j = tile // across * size[0], tile % across * size[1]
+    return i, j, min(size[0], height - i), min(size[1], width - j)
 
 
 @inline
 def lane_grid(spec: Spec, first: int, width: int) -> tuple[Vector, Vector]:
-    """Return the rows and columns of the pixels from number `first`, in rows of `width`."""
+    """Return the rows and columns of the items from number `first`, in rows of `width`."""
     number = iota(spec) + first
-    row = floor(number * (1.0 / width))
+    row = floor((number + 0.5) * (1.0 / width))
     return row, number - row * width
 
 
@@ -47,23 +41,18 @@ def copy_span(source: NDArray, span: NDArray | Pair, first: int, target: NDArray
 
 
 @inline
-def note(spec: Spec, notes: NDArray, at: int, shadow: Shadow, weight: Vector) -> None:
-    """Keep the shadows and weights of a vector of pixels, for a second pass over the tile.
-
-    Two short passes keep more of the CPU busy than one that waits for a division.
-    """
-    plane = len(notes) // 3
-    store(notes, at, shadow.low)
-    if spec.beam != PARALLEL:
-        store(notes, at + plane, weight)
-    if spec.area:
-        store(notes, at + 2 * plane, shadow.width)
+def add_span(source: NDArray, span: NDArray | Pair, first: int, target: NDArray) -> None:
+    """Add `source` to ``target[first:]``, inside the index range `span` of `target`."""
+    start = max(span[0], first)
+    line, found = target[start : min(span[1], first + len(source))], source[start - first :]
+    for n in range(len(line)):
+        line[n] += found[n]
 
 
 @inline
-def noted(spec: Spec, notes: NDArray, at: int) -> tuple[Shadow, Vector]:
-    """Return what `note` kept. Parallel beams have the weight 1."""
-    plane = len(notes) // 3
-    width = load(spec, notes, at + 2 * plane)
-    weight = splat(spec, 1.0) if spec.beam == PARALLEL else load(spec, notes, at + plane)
-    return Shadow(load(spec, notes, at), width, 1.0 / width), weight
+def brick_at(brick: int, size: Triple, shape: tuple[int, ...]) -> tuple[Triple, Triple]:
+    """Return the first voxel of a brick, and its size within a volume of some `shape`."""
+    deep = (shape[2] + size[2] - 1) // size[2]
+    i, j, rows, columns = tile_at(brick // deep, (size[0], size[1]), shape[0], shape[1])
+    k = brick % deep * size[2]
+    return (i, j, k), (rows, columns, min(size[2], shape[2] - k))

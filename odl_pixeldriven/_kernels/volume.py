@@ -1,85 +1,150 @@
 """Forward projection and backprojection of a volume in any direction, brick by brick.
 
-The lanes run along the last axis. A view skips the bricks that it cannot see. Here the four
-numbers of a slot are a square of 2 x 2 bins.
+This is the general path beside `lines`. The lanes are voxels along the last axis, and each goes
+to the panel by itself, in squares of 2 x 2 bins. A view skips the bricks that it cannot see.
 """
+
+from typing import NamedTuple
 
 from numpy.typing import NDArray
 
 from .compiler import inline, kernel
-from .footprint import PAD, Quad, Shadow, confine, part_in, shares, weighted_sum
-from .lanes import Vector, all_within, any_above, iota, lane, splat, whole
-from .memory import gather_quads, load, pick_quads, store
-from .panel import Frame, cast, frame_at, sees
-from .scatter import FIRST_TURN, PIXELS_PER_FOLD, Scatter, copy_offsets, flush, fold, push
+from .footprint import PAD, Shadow, counted_from, first_cell, low_end, tail
+from .lanes import Vector, any_above, difference, iota, splat, whole
+from .memory import gather_quads, load, store
+from .panel import Frame, cast, frame_at, limits, sees
+from .scatter import FIRST_TURN, Scatter, copy_offsets, flush, fold, push
 from .spec import Spec
-from .tiles import MARGIN, Pair, copy_span, tile_at
+from .tiles import Pair, add_span, brick_at, copy_span
 
-#: A brick has `TILE` x `TILE` lines, as long as those of the scratch array ``voxels``.
-TILE = 8
-CENTRE = 0.5 * (TILE - 1)
-
-
-@inline
-def _brick_at(
-    brick: int, depth: int, shape: tuple[int, ...]
-) -> tuple[int, int, int, int, int, int]:
-    """Return a brick's first voxel and its size."""
-    deep = (shape[2] + depth - 1) // depth
-    i, j, rows, columns = tile_at(brick // deep, TILE, shape[0], shape[1])
-    k = brick % deep * depth
-    return i, j, k, rows, columns, min(depth, shape[2] - k)
+#: A brick has `EDGE` x `EDGE` lines, as long as those of the scratch array ``voxels``.
+EDGE = 8
+CENTRE = 0.5 * (EDGE - 1)
 
 
-@inline
-def _view_of(
-    views: NDArray, q: int, bins: Pair, i: int, j: int, k: int, middle: float
-) -> tuple[Frame, bool]:
-    """Return the frame of a brick, and whether the view sees it or the voxels around it."""
-    frame = frame_at(views, q, bins, (i + CENTRE, j + CENTRE, k + middle))
-    return frame, sees(frame, (CENTRE + 2.0, CENTRE + 2.0, middle + 2.0))
+class Step(NamedTuple):
+    """Two neighbouring bins on the way through a shadow."""
+
+    cell: Vector
+    first: Vector  #: their shares
+    second: Vector
+    left: Vector  #: the tail after them
+    more: bool  #: whether any lane has such a tail on the panel
 
 
 @inline
-def _pair(quad: Quad, second: bool) -> tuple[Vector, Vector]:
-    return (quad[2], quad[3]) if second else (quad[0], quad[1])
+def _step(spec: Spec, shadow: Shadow, cell: Vector, left: Vector, most: float) -> Step:
+    near = counted_from(shadow, cell)
+    if spec.degree == 1 and not spec.area:  # one step is enough
+        one = tail(spec, near, 1.0)
+        return Step(cell, 1.0 - one, one, splat(spec, 0.0), False)
+    one, two = tail(spec, near, 1.0), tail(spec, near, 2.0)
+    more = any_above(min(two, most - cell - 2.0), 0.0)
+    return Step(cell, difference(left, one), difference(one, two), two, more)
 
 
 @inline
-def _scatter_voxels(
+def _first_step(spec: Spec, shadow: Shadow, ends: tuple[float, float]) -> Step:
+    return _step(
+        spec, shadow, first_cell(low_end(spec, shadow), ends[0], ends[1]), splat(spec, 1.0), ends[1]
+    )
+
+
+@inline
+def _next_step(spec: Spec, shadow: Shadow, step: Step, ends: tuple[float, float]) -> Step:
+    return _step(spec, shadow, min(step.cell + 2.0, ends[1]), step.left, ends[1])
+
+
+class Panel(NamedTuple):
+    """One view's slots, or its padded bins, as seen from one brick."""
+
+    frame: Frame
+    bins: Pair
+    first: int  #: where the frame's origin lies in the flat array
+    strides: Pair
+    copies: int  #: of each slot
+
+
+@inline
+def _exchange(
     spec: Spec,
-    frame: Frame,
+    panel: Panel,
     u: Shadow,
     v: Shadow,
     mass: Vector,
-    strides: Pair,
-    offset: Vector,
-    scatter: Scatter,
+    data: NDArray,
+    scatter: Scatter | None,
+    turn: int,
+) -> tuple[Vector, int]:
+    """Scatter `mass`, or without a `scatter`, gather from `data`. Return that and the next turn."""
+    u_ends, v_ends = limits(panel.frame, panel.bins, 0), limits(panel.frame, panel.bins, 1)
+    total, across, start = (
+        splat(spec, 0.0),
+        _first_step(spec, u, u_ends),
+        _first_step(spec, v, v_ends),
+    )
+    while True:
+        up, a, b = start, across.first * mass, across.second * mass
+        while True:
+            index = whole(across.cell) * panel.strides[0] + whole(up.cell) * panel.strides[1]
+            if scatter is None:
+                near = gather_quads(data, panel.first, index)
+                far = gather_quads(data, panel.first + panel.strides[0], index)
+                total += up.first * (a * near[0] + b * far[0]) + up.second * (
+                    a * near[1] + b * far[1]
+                )
+            else:
+                index += copy_offsets(spec, panel.copies) + panel.first
+                quad = a * up.first, a * up.second, b * up.first, b * up.second
+                turn = push(spec, scatter, turn, index, quad)
+            if not up.more:
+                break
+            up = _next_step(spec, v, up, v_ends)
+        if not across.more:
+            return total, turn
+        across = _next_step(spec, u, across, u_ends)
+
+
+@inline
+def _sweep(
+    spec: Spec,
+    panel: Panel,
+    size: tuple,
+    voxels: NDArray,
+    data: NDArray,
+    scatter: Scatter | None,
     turn: int,
 ) -> int:
-    u, row, last_row = confine(spec, u, frame.u.least, frame.u.most)
-    v, first_cell, last_cell = confine(spec, v, frame.v.least, frame.v.most)
-    while True:
-        u_part, u_fraction = part_in(spec, u, row)
-        u_shares = shares(spec, u_part, row)
-        cell = first_cell
-        while True:
-            v_part, v_fraction = part_in(spec, v, cell)
-            v_shares, total = shares(spec, v_part, cell), mass * u_fraction * v_fraction
-            target = whole(row) * strides[0] + whole(cell) * strides[1] + offset
-            for m in range(0, spec.taps, 2):
-                a, b = _pair(u_shares, m > 0)
-                a, b = a * total, b * total
-                for n in range(0, spec.taps, 2):
-                    c, d = _pair(v_shares, n > 0)
-                    corner = target + (m * strides[0] + n * strides[1])
-                    turn = push(spec, scatter, turn, corner, (a * c, a * d, b * c, b * d))
-            cell = min(cell + spec.cells, frame.v.most)
-            if not (spec.area and any_above(last_cell, cell)):
-                break
-        row = min(row + spec.cells, frame.u.most)
-        if not (spec.area and any_above(last_row, row)):
-            return turn
+    """Exchange all vectors of a brick with one view, and return the next turn."""
+    depth = voxels.shape[2]
+    for i in range(size[0]):
+        x, y = splat(spec, i - CENTRE), splat(spec, -CENTRE)
+        for j in range(size[1]):
+            z = iota(spec) - 0.5 * (depth - 1)
+            for at in range((i * EDGE + j) * depth, (i * EDGE + j) * depth + size[2], spec.lanes):
+                u, v, gain = cast(spec, panel.frame, x, y, z)
+                mass = gain if scatter is None else gain * load(spec, voxels, at)
+                value, turn = _exchange(spec, panel, u, v, mass, data, scatter, turn)
+                if scatter is None:
+                    store(voxels, at, load(spec, voxels, at) + value)
+                z += spec.lanes
+            y += 1.0
+    return turn
+
+
+@inline
+def _look(
+    spec: Spec, views: NDArray, q: int, bins: Pair, corner: tuple, depth: int, size: int
+) -> tuple[Panel, bool]:
+    """Return view `q` of arrays with `size` numbers per bin, and whether it sees a brick."""
+    middle = 0.5 * (depth - 1)
+    frame = frame_at(
+        spec, views[q], bins, (corner[0] + CENTRE, corner[1] + CENTRE, corner[2] + middle)
+    )
+    strides = (bins[1] + 2 * PAD) * size, size
+    first = (q * (bins[0] + 2 * PAD) + frame.origin[0]) * strides[0] + frame.origin[1] * size
+    seen = sees(spec, frame, bins, (CENTRE + 2.0, CENTRE + 2.0, middle + 2.0))
+    return Panel(frame, bins, first, strides, size // 4), seen
 
 
 @kernel
@@ -88,95 +153,33 @@ def forward(
     views: NDArray,
     volume: NDArray,
     spans: NDArray,
-    band: Pair,
+    bricks: Pair,
     copies: int,
     voxels: NDArray,
     scatter: Scatter,
     out: NDArray,
 ) -> None:
-    """Add the projections of the bricks in `band` to `out`. The slots hold all of `views`."""
-    bins = out.shape[1], out.shape[2]
-    height, width = bins[0] + 2 * PAD, bins[1] + 2 * PAD
-    depth, middle = voxels.shape[2], 0.5 * (voxels.shape[2] - 1)
-    strides = width * 4 * copies, 4 * copies
-    per_fold = PIXELS_PER_FOLD * height * width // voxels.size + 1
-    for first in range(band[0], band[1], per_fold):
-        turn = FIRST_TURN
-        for brick in range(first, min(first + per_fold, band[1])):
-            i0, j0, k0, rows, columns, layers = _brick_at(brick, depth, volume.shape)
-            packed = False
-            for q in range(len(views)):
-                frame, visible = _view_of(views, q, bins, i0, j0, k0, middle)
-                if not visible:
-                    continue
-                if not packed:
-                    for i in range(i0, i0 + rows):
-                        for j in range(j0, j0 + columns):
-                            copy_span(volume[i, j], spans[i, j], k0, voxels[i - i0, j - j0])
-                    packed = True
-                start = (q * height + frame.u.origin) * strides[0] + frame.v.origin * strides[1]
-                offset = copy_offsets(spec, copies) + start
-                for i in range(rows):
-                    x, y = splat(spec, i - CENTRE), splat(spec, -CENTRE)
-                    for j in range(columns):
-                        z = iota(spec) - middle
-                        for k in range(0, layers, spec.lanes):
-                            u, v, gain = cast(spec, frame, x, y, z)
-                            mass = gain * load(spec, voxels, (i * TILE + j) * depth + k)
-                            turn = _scatter_voxels(
-                                spec, frame, u, v, mass, strides, offset, scatter, turn
-                            )
-                            z += spec.lanes
-                        y += 1.0
-        flush(spec, scatter, turn)
+    """Add the projections of some `bricks` to `out`. The slots hold all of `views`."""
+    bins, depth, turn = (out.shape[1], out.shape[2]), voxels.shape[2], FIRST_TURN
+    for number in range(bricks[0], bricks[1]):
+        (corner, size), packed = brick_at(number, voxels.shape, volume.shape), False
         for q in range(len(views)):
-            for p in range(bins[0]):
-                fold(scatter.slots, (q * height + PAD + p) * width + PAD, copies, width, out[q, p])
-        scatter.slots[:] = 0.0
-
-
-@inline
-def _interpolate(
-    spec: Spec, data: NDArray, first: int, width: int, index: Vector, u: Quad, v: Quad
-) -> Vector:
-    """Return the weighted sum over a patch of bins from ``data[first + index]``.
-
-    With an upright axis all lanes share their rows of the panel, and a permute finds the bins.
-    """
-    start = ((lane(index, 0) + lane(index, spec.lanes - 1) + 1) >> 1) - spec.window // 2
-    total = splat(spec, 0.0)
-    if spec.permutes and all_within(index - start, spec.window):
-        for m in range(spec.taps):
-            values = pick_quads(spec, data, first + start + m * width, index - start)
-            total += u[m] * weighted_sum(spec, v, values)
-    else:
-        for m in range(spec.taps):
-            total += u[m] * weighted_sum(spec, v, gather_quads(data, first + m * width, index))
-    return total
-
-
-@inline
-def _gather_voxels(
-    spec: Spec, frame: Frame, u: Shadow, v: Shadow, data: NDArray, first: int, width: int
-) -> Vector:
-    total = splat(spec, 0.0)
-    u, row, last_row = confine(spec, u, frame.u.least, frame.u.most)
-    v, first_cell, last_cell = confine(spec, v, frame.v.least, frame.v.most)
-    while True:
-        u_part, u_fraction = part_in(spec, u, row)
-        u_shares = shares(spec, u_part, row)
-        cell = first_cell
-        while True:
-            v_part, v_fraction = part_in(spec, v, cell)
-            index, v_shares = whole(row) * width + whole(cell), shares(spec, v_part, cell)
-            value = _interpolate(spec, data, first, width, index, u_shares, v_shares)
-            total += value * u_fraction * v_fraction
-            cell = min(cell + spec.cells, frame.v.most)
-            if not (spec.area and any_above(last_cell, cell)):
-                break
-        row = min(row + spec.cells, frame.u.most)
-        if not (spec.area and any_above(last_row, row)):
-            return total
+            panel, seen = _look(spec, views, q, bins, corner, depth, 4 * copies)
+            if not seen:
+                continue
+            if not packed:
+                for i in range(size[0]):
+                    for j in range(size[1]):
+                        x, y = corner[0] + i, corner[1] + j
+                        copy_span(volume[x, y], spans[x, y], corner[2], voxels[i, j])
+                packed = True
+            turn = _sweep(spec, panel, size, voxels, voxels, scatter, turn)
+    flush(spec, scatter, turn)
+    height, width = bins[0] + 2 * PAD, bins[1] + 2 * PAD
+    for q in range(len(views)):
+        for p in range(bins[0]):
+            fold(scatter.slots, (q * height + PAD + p) * width + PAD, copies, width, out[q, p])
+    scatter.slots[:] = 0.0
 
 
 @kernel
@@ -186,40 +189,22 @@ def back(
     bins: Pair,
     data: NDArray,
     spans: NDArray,
-    band: Pair,
+    bricks: Pair,
     voxels: NDArray,
     out: NDArray,
 ) -> None:
-    """Add the backprojection of padded `data` to the bricks of `out` in `band`."""
-    height, width = bins[0] + 2 * PAD, bins[1] + 2 * PAD
-    depth, middle = voxels.shape[2], 0.5 * (voxels.shape[2] - 1)
-    for brick in range(band[0], band[1]):
-        i0, j0, k0, rows, columns, layers = _brick_at(brick, depth, out.shape)
-        seen = False
+    """Add the backprojection of padded `data` to some `bricks` of `out`."""
+    for number in range(bricks[0], bricks[1]):
+        (corner, size), cleared = brick_at(number, voxels.shape, out.shape), False
         for q in range(len(views)):
-            frame, visible = _view_of(views, q, bins, i0, j0, k0, middle)
-            if not visible:
-                continue
+            panel, seen = _look(spec, views, q, bins, corner, voxels.shape[2], len(bins) // 2)
             if not seen:
+                continue
+            if not cleared:
                 voxels[:] = 0.0
-                seen = True
-            first = MARGIN + (q * height + frame.u.origin) * width + frame.v.origin
-            for i in range(rows):
-                x, y = splat(spec, i - CENTRE), splat(spec, -CENTRE)
-                for j in range(columns):
-                    z = iota(spec) - middle
-                    for k in range(0, layers, spec.lanes):
-                        u, v, gain = cast(spec, frame, x, y, z)
-                        value = _gather_voxels(spec, frame, u, v, data, first, width)
-                        at = (i * TILE + j) * depth + k
-                        store(voxels, at, load(spec, voxels, at) + value * gain)
-                        z += spec.lanes
-                    y += 1.0
-        if seen:
-            for i in range(i0, i0 + rows):
-                for j in range(j0, j0 + columns):
-                    start = max(spans[i, j, 0], k0)
-                    line = out[i, j, start : min(spans[i, j, 1], k0 + layers)]
-                    found = voxels[i - i0, j - j0, start - k0 :]
-                    for k in range(len(line)):
-                        line[k] += found[k]
+                cleared = True
+            _sweep(spec, panel, size, voxels, data, None, FIRST_TURN)
+        for i in range(size[0] if cleared else 0):
+            for j in range(size[1]):
+                x, y = corner[0] + i, corner[1] + j
+                add_span(voxels[i, j], spans[x, y], corner[2], out[x, y])

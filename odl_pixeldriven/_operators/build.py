@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._compat import tomo
 from .._geometry.grid import grid_of
-from .._geometry.rays import rays_of
+from .._geometry.rays import Circle
+from .._geometry.reading import rays_of
 from .._messages import ResolutionWarning, warn
 from .angles import TURN, partition_weights, read_angles, scan_weights
 from .checks import check_choice, check_proj_space, check_space, positive_int
@@ -99,16 +100,7 @@ def engine_for_angles(
 
 def pixel_ratio(engine: Engine) -> float:
     """Return the width of a pixel in bins, as the bins appear at the rotation axis."""
-    rays, step = engine.rays, engine.image.step
-    bins = rays.bins.step * (rays.curvature or 1)
-    if rays.source is not None and rays.orbit is not None:
-        to_axis = np.linalg.norm(rays.orbit.across(rays.source), axis=1)
-        to_detector = np.linalg.norm(
-            rays.orbit.across(rays.source) - rays.orbit.across(rays.origin), axis=1
-        )
-        bins = bins * (to_axis.mean() / to_detector.mean() or 1)
-    widths = step.max() if len(step) == 2 else np.abs(rays.axes * step).max(axis=(0, 2))
-    return float((widths / bins).max())
+    return float(engine.projector.table.steps.typical.max())
 
 
 def _check_model(pixel: str, profile: str) -> None:
@@ -128,9 +120,12 @@ def _periods(geometry: Any) -> tuple[float, ...]:
 
 def _warn_of_pixels(engine: Engine) -> None:
     if left_out := engine.projector.table.left_out:
+        where = "come level with the source or behind it"
+        if isinstance(engine.rays.field, Circle):
+            where = "are not inside the source's circle"
         warn(
-            f"{left_out} pixels of `vol_space` are not inside the source's circle, and are left "
-            "out of the transform and its adjoint; shrink the image or enlarge `src_radius`"
+            f"{left_out} pixels of `vol_space` {where}, and are left out of the transform and "
+            "its adjoint; shrink the image, or move the source away"
         )
     ratio = pixel_ratio(engine)
     if engine.setup.pixel == "point" and ratio > WIDEST_POINT * (1 + 1e-9):

@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from .._compat import dtype_of
 from .._geometry.grid import grid_of
-from .._geometry.rays import Rays, rays_of
+from .._geometry.rays import Rays
+from .._geometry.reading import rays_of
 from .._geometry.table import build_table
 from .._kernels.cpu import chosen_path
 from .._projectors import make_projector
-from .._projectors.base import Factors, Options, scale
+from .._projectors.arrays import Factors, scale
+from .._projectors.base import Options
 from .progress import Progress, ticks
 from .setup import DEGREES, Setup
 from .spaces import weights_of

@@ -9,7 +9,7 @@ import odl
 from numpy.typing import ArrayLike, NDArray
 
 from .._compat import edited_geometry
-from .._projectors.base import read_only
+from .._projectors.arrays import read_only
 from .base import ArrayOperator
 from .build import engine_for_angles, engine_for_geometry
 from .engine import Engine, take_rows

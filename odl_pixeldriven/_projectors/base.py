@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -11,25 +11,22 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .._geometry.table import Table
-from .._kernels.footprint import PAD
 from .._kernels.scatter import Scatter
 from .._kernels.spec import Spec
-from .._kernels.tiles import MARGIN, Pair
-from .threads import Tick, Work, default_threads, run
+from .._kernels.tiles import Pair
+from . import plan
+from .arrays import Factors, part, scale, zeros
+from .threads import Tick, Work, default_threads, rescaled, run, unravel
 
-#: A product of arrays that each broadcast to the same shape, which is never formed.
-Factors: TypeAlias = Sequence[NDArray]
-#: Adds the projections of some rows of the table and one band of the image to an array.
-Project: TypeAlias = Callable[[NDArray, Pair, NDArray], None]
+#: Returns the sums of some rows of the table over part ``n`` of ``m`` of the image.
+Project: TypeAlias = Callable[[NDArray, Pair], NDArray]
 
-#: Past this many bins per pixel, on the axis or next to the source, float32 cannot place a pixel
-#: within its tile to 1e-5 of a bin.
-WIDEST_IN_FLOAT32 = 3.0, 10.0
-#: What padding or folding one bin costs, in pixel-views.
-BIN_COST = 8
+#: Past this many bins per pixel, in the image's middle or anywhere, float32 cannot place a pixel
+#: within its tile well enough for 1e-5. An area's shares change far more slowly than a point's.
+WIDEST_IN_FLOAT32 = {False: (3.0, 10.0), True: (12.0, 40.0)}
 
 #: Equal specs share one object, and so one numba type.
-make_spec = cache(Spec)
+_shared_spec = cache(replace)
 
 
 @dataclass(frozen=True)
@@ -72,121 +69,97 @@ class Projector(ABC):
         return self.options.threads or default_threads()
 
     def _keep_accurate(self) -> None:
-        pairs = zip(self.table.ratios, WIDEST_IN_FLOAT32, strict=True)
-        if self.dtype == "float32" and any(ratio > limit for ratio, limit in pairs):
+        steps, limits = self.table.steps, WIDEST_IN_FLOAT32[self.options.area]
+        if steps.typical.max() > limits[0] or steps.longest.max() > limits[1]:
+            self._use_float64("pixels are too wide for float32, on the axis or next to the source")
+
+    def _use_float64(self, reason: str) -> None:
+        if self.dtype == "float32":
             self.dtype = "float64"
-            self.slow_paths.append(
-                "pixels are too wide for float32, on the axis or next to the source, so the "
-                "kernels work in float64"
-            )
+            self.slow_paths.append(f"{reason}, so the kernels work in float64")
 
-    def _spec(self, registers: int = 1, wide: bool = True, cells: int | None = None) -> Spec:
-        """Return a spec, by default with no more cells than one pixel needs."""
+    def _spec(self, taps: int | None = None, **choices: Any) -> Spec:
+        """Return a spec, by default with the taps of a pixel that is no wider than a bin."""
         options = self.options
-        if cells is None:
-            widest = math.ceil(min(self.table.ratios[1], 4) - 1e-9)
-            cells = min(1 + max(widest, 1), 4 - options.degree) if options.area else 1
-        choices = options.path, self.dtype, self.table.beam, options.degree, options.area
-        return make_spec(*choices, cells, options.squared, registers, wide)
+        taps = taps or options.degree + 1 + options.area
+        model = options.degree, options.area, taps, options.squared
+        return _shared_spec(Spec(options.path, self.dtype, self.table.beam, *model, **choices))
 
-    def _scatter(self, spec: Spec, slots: int) -> Scatter:
-        quads, targets = zeros(8 * spec.lanes, self.dtype), zeros(2 * spec.lanes, np.int32)
-        return Scatter(zeros(4 * slots, self.dtype), quads, targets)
+    def _scatter(self, spec: Spec, slots: int, dtype: DTypeLike) -> Scatter:
+        quads, targets = zeros(8 * spec.lanes, self.dtype), np.zeros(2 * spec.lanes, np.int32)
+        return Scatter(zeros(4 * slots, dtype), quads, targets)
 
     def _project_views(
-        self, make: Callable[[], Project], tiles: int, out: NDArray, tick: Tick, grain: int = 1
+        self, make: Callable[[], Project], batch: int, out: NDArray, tick: Tick
     ) -> None:
-        """Share out the views, and where they are few, bands of the image's `tiles` too.
-
-        The bands depend on the problem alone, so any number of threads adds up alike.
-        """
-        views, bins = len(out), math.prod(self.table.bins)
-        bands = min(256 // views, self.pixels // max(2**17, 32 * bins), self.pixels // out.size)
-        bands = max(bands, 1)
-        parts = out[None] if bands == 1 else np.empty((bands, *out.shape), self.dtype)
+        """Share out the views, a `batch` at a time, and where they are few, the image too."""
+        views, count = len(out), plan.image_parts(self.table)
+        parts = out[None] if count == 1 else np.empty((count, *out.shape), self.dtype)
 
         def make_work() -> Work:
             project = make()
 
             def work(start: int, stop: int) -> None:
-                for band, some in unravel(start, stop, views):
-                    target = parts[band, some]
-                    sums = np.zeros(target.shape, self.dtype)
-                    span = tiles * band // bands, tiles * (band + 1) // bands
-                    project(self.table.views[some], span, sums)
-                    scale(sums, [self.table.factor(some)], target)
+                for n, run_of_views in unravel(start, stop, views):
+                    for some in batches(run_of_views, batch):
+                        sums = project(self.table.views[some], (n, count))
+                        self._weigh_alone(sums, (), some.start, parts[n, some])
 
             return work
 
-        cost = self.pixels / bands + BIN_COST * bins
-        tick = rescaled(tick, self.pixels / bands / cost)
-        run(make_work, bands * views, cost, self.threads, tick, grain)
-        if bands > 1:
+        cost = self.pixels / count + plan.BIN_COST * math.prod(self.table.bins)
+        tick = rescaled(tick, self.pixels / count / cost)
+        run(make_work, count * views, cost, self.threads, tick, min(batch, plan.MOST_VIEWS))
+        if count > 1:
             with np.errstate(all="ignore"):
                 np.sum(parts, axis=0, out=out)
-
-    def _padded(self, sinogram: NDArray, weights: Factors, views: slice) -> NDArray:
-        """Return some weighted views as the kernels read them: flat, with zeros around each."""
-        given = sinogram[views]
-        shape = (len(given), *(n + 2 * PAD for n in self.table.bins))
-        data = zeros(math.prod(shape) + 2 * MARGIN, self.dtype)
-        inner = data[MARGIN:-MARGIN].reshape(shape)[:, *(slice(PAD, -PAD) for _ in shape[1:])]
-        self._weigh(given, weights, views.start, inner)
-        return data
 
     def _weigh(self, given: NDArray, weights: Factors, first: int, out: NDArray) -> None:
         """Write the views from number `first`, times the table's factor and `weights`, to `out`."""
 
         def work(start: int, stop: int) -> None:
-            views = slice(first + start, first + stop)
-            factor = self.table.factor(views)
+            self._weigh_alone(given[start:stop], weights, first + start, out[start:stop])
+
+        run(lambda: work, len(given), 2 * given[0].size, self.threads)
+
+    def _weigh_alone(self, given: NDArray, weights: Factors, first: int, out: NDArray) -> None:
+        source = self.table.factor
+        size = max(plan.CHUNK // given[0].size, 1) if callable(source) else len(given)
+        for some in batches(slice(0, len(given)), size):
+            views = slice(first + some.start, first + some.stop)
+            factor = source(views) if callable(source) else source
             factor = factor.reshape(factor.shape + (1,) * (given.ndim - factor.ndim))
-            scale(given[start:stop], [factor, *(part(w, views) for w in weights)], out[start:stop])
+            scale(given[some], [factor, *(part(w, views) for w in weights)], out[some])
 
-        run(lambda: work, len(given), given[0].size, self.threads)
-
-
-def scale(values: NDArray, factors: Factors, out: NDArray) -> None:
-    """Write `values` times all `factors` to `out`, passing NaN and infinity on in silence."""
-    with np.errstate(all="ignore"):
-        # The first factor takes in the scalars, which may be huge and tiny to its own tiny or huge.
-        first, *others = factors
-        first = first * math.prod(w.item() for w in others if w.size == 1)
-        np.multiply(values, first.astype(out.dtype), out=out)
-        for factor in others:
-            if factor.size > 1:
-                out *= factor.astype(out.dtype, copy=False)
+    def _run_tiles(
+        self, make_work: Callable[[], Work], tiles: int, size: int, layers: int, tick: Tick
+    ) -> None:
+        """Share out `tiles` of `size` pixels, which each meet `layers` views or slices of views."""
+        tick = rescaled(tick, self.pixels / (tiles * size))
+        run(make_work, tiles, size * layers, self.threads, tick)
 
 
-def part(factor: NDArray, *index: slice) -> NDArray:
-    """Slice a factor as the array that it broadcasts to would be sliced."""
-    pairs = zip(factor.shape, index, strict=False)
-    return factor[tuple(slice(None) if n == 1 else some for n, some in pairs)]
+def batches(items: slice, size: int) -> list[slice]:
+    """Cut a range into as few even pieces as hold at most `size` items each."""
+    length = items.stop - items.start
+    if 0 < length <= size:
+        return [items]
+    count = -(-length // size)
+    cuts = [items.start + length * n // count for n in range(count + 1)] if count else []
+    return list(map(slice, cuts, cuts[1:]))
 
 
-def unravel(start: int, stop: int, length: int) -> list[tuple[int, slice]]:
-    """Return the rows, and the part of each, that a range of items in rows of `length` covers."""
-    return [
-        (row, slice(max(start - row * length, 0), min(stop - row * length, length)))
-        for row in range(start // length, (stop - 1) // length + 1)
-    ]
+def summed(project: Callable[[Pair], NDArray], tiles: int, part: Pair, per_sum: int) -> NDArray:
+    """Return the sum of `project` over a part of the `tiles`, taken in two levels."""
+    mine = slice(tiles * part[0] // part[1], tiles * (part[0] + 1) // part[1])
+    first, *others = batches(mine, per_sum) or [mine]
+    total = project((first.start, first.stop))
+    for some in others:
+        with np.errstate(all="ignore"):
+            total += project((some.start, some.stop))
+    return total
 
 
-def rescaled(tick: Tick, ratio: float) -> Tick:
-    """Return a `tick` that counts `ratio` for every unit of cost."""
-    return None if tick is None else lambda amount: tick(amount * ratio)
-
-
-def zeros(shape: Any, dtype: DTypeLike) -> NDArray:
-    """Return zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) if isinstance(shape, tuple) else shape
-    spare = np.zeros(size + 16, dtype)
-    skip = -spare.__array_interface__["data"][0] % 64 // spare.itemsize
-    return spare[skip : skip + size].reshape(shape)
-
-
-def read_only(array: NDArray) -> NDArray:
-    """Return a view that kernels cannot write to; one compiled version then serves all input."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def tile_count(shape: tuple[int, ...], tile: tuple[int, ...]) -> int:
+    """Return how many tiles cover an array."""
+    return math.prod(-(-n // m) for n, m in zip(shape, tile, strict=True))

@@ -6,87 +6,105 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.table import Table
-from .._kernels import plane
+from .._kernels import blocks, strips
+from .._kernels.beams import NOTED
 from .._kernels.footprint import PAD
-from .._kernels.plane import COPIES, NOTES, TILE
-from .._kernels.spec import Spec
-from .base import Factors, Options, Project, Projector, read_only, rescaled, zeros
+from .._kernels.spec import PARALLEL, Spec
+from .._kernels.tiles import Pair
+from . import plan
+from .arrays import Factors, empty, read_only
+from .base import Options, Project, Projector, tile_count
 from .threads import Tick, Work, run
 
 
 class PlaneProjector(Projector):
-    """Drives `_kernels.plane`."""
+    """Drives `_kernels.strips` forward and `_kernels.blocks` back."""
 
     name = "2D"
 
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
         self._keep_accurate()
-        self._tiles = math.prod(-(-n // TILE) for n in table.shape)
-        self._forward_spec = self._spec(registers=2, cells=4 - options.degree)
-        self._back_spec = self._largest_block()
+        self._strip_spec, self._block_spec = self._strips(), self._largest_block()
+
+    def _strips(self) -> Spec:
+        """Choose the taps that cover what a lane sweeps in the fewest passes."""
+        options, native = self.options, self._spec().native
+        sweep = self.table.steps.typical[0] * (1 + options.area)
+        if self.table.beam != PARALLEL:
+            sweep *= 1 + plan.DRIFT / 2
+        tails = options.degree + math.ceil(min(sweep, 8) - 1e-9)
+        registers = min(16 // native, 2)
+        return self._spec(
+            taps=3 if tails <= 2 or (tails == 4 and self.table.beam == PARALLEL) else 4,
+            registers=registers,
+        )
 
     def _largest_block(self) -> Spec:
-        """Choose the vector of the backprojection so that its bins fit one permute."""
-        cells = 4 - self.options.degree if self.options.area else 1
+        """Choose the vector of the backprojection so that its bins fit one window."""
         if self.options.path == "portable":
-            return self._spec(registers=2, cells=cells)
-        choices = [(4, True), (2, True)]
-        if (self.options.path, self.dtype) == ("avx2", "float32"):
-            choices[0] = 2, False  # AVX2's permute of two registers takes three instructions
-        typical, largest = self.table.ratios
-        for registers, wide in choices:
-            spec = self._spec(registers, wide, cells)
-            diagonal = math.hypot(spec.block_height - 1, spec.block_width - 1)
-            if diagonal * min(largest, 1.25 * typical) <= spec.window - 1:
+            return self._spec(registers=2)
+        steps = self.table.steps
+        step = min(steps.longest.max(), 1.25 * steps.typical[0])
+        usual = 4 if self._spec().native == 16 else 2
+        for registers, wide in (usual, False), (usual, True), (1, True):
+            spec = self._spec(registers=registers, wide=wide)
+            span = math.hypot(spec.block_height - 1, spec.block_width - 1)
+            if span * step <= spec.window - 1.01:
                 return spec
         self.slow_paths.append("pixels are too wide for permutes, so the backprojection gathers")
         return spec
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
-        spec, table, image = self._forward_spec, self.table, read_only(image)
-        tiles = zeros((self._tiles, 2, TILE, TILE), self.dtype)
+        spec, table, image = self._strip_spec, self.table, read_only(image)
+        # An odd number of cache lines per row spreads a strip over all sets of the cache.
+        shapes = [
+            (m, (-(-(n + 2 * spec.lanes) // 16) | 1) * 16)
+            for m, n in (table.shape, table.shape[::-1])
+        ]
+        both, split = empty(sum(map(math.prod, shapes)), self.dtype), math.prod(shapes[0])
+        sheets = both[:split].reshape(shapes[0]), both[split:].reshape(shapes[1])
+        slots = table.bins[0] + 2 * PAD
+        height = plan.band_height(table, spec.lanes)
+        # A slot is four float64.
+        batch = plan.views_per_pass(table, 8 * slots, self.threads)
 
         def pack(start: int, stop: int) -> None:
-            plane.pack(image, table.spans, tiles, start, stop)
+            strips.pack(image, table.spans, spec.lanes, sheets, (start, stop))
 
         def make() -> Project:
-            notes = zeros(NOTES, self.dtype)
-            scatter = self._scatter(spec, batch * COPIES * (table.bins[0] + 2 * PAD))
-            return lambda views, band, sums: plane.forward(
-                spec, views, tiles, (table.shape[0], table.shape[1]), band, notes, scatter, sums
-            )
+            notes, marks = np.empty(3 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
+            scratch = strips.Scratch(notes, marks, self._scatter(spec, batch * slots, float))
 
-        # Views share a tile while it is in the cache, as far as memory and Ctrl-C allow.
-        spare = image.size // (64 * table.bins[0] * self.threads)
-        batch = max(min(spare, 2**28 // image.size, 8), 1)
-        run(lambda: pack, self._tiles, 4 * TILE * TILE, self.threads)
-        self._project_views(make, self._tiles, out, tick, batch)
+            def project(views: NDArray, part: Pair) -> NDArray:
+                sums = np.zeros((len(views), *table.bins), self.dtype)
+                strips.forward(spec, views, sheets, height, part, scratch, sums)
+                return sums
+
+            return project
+
+        run(lambda: pack, table.shape[0], 8 * table.shape[1], self.threads, grain=strips.SQUARE)
+        self._project_views(make, max(plan.CHUNK // slots // batch, 1) * batch, out, tick)
 
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
-        spec, table = self._back_spec, self.table
-        data = self._padded(sinogram, weights, slice(0, len(sinogram)))
+        spec, table = self._block_spec, self.table
+        edge = plan.PARALLEL_TILE if table.beam == PARALLEL else plan.FAN_TILE
+        data = np.zeros((len(sinogram) + 1, blocks.GAP + table.bins[0]), self.dtype)
+        self._weigh(sinogram, weights, 0, data[:-1, blocks.GAP :])
         direct = out.flags.c_contiguous and out.dtype == self.dtype
         image = out if direct else np.empty(out.shape, self.dtype)
 
         def make_work() -> Work:
-            notes, sums = zeros(NOTES, self.dtype), zeros(TILE * TILE, self.dtype)
-            totals = np.empty(TILE * TILE)
-            return lambda *band: plane.back(
-                spec,
-                table.views,
-                table.bins[0],
-                data,
-                table.spans,
-                band,
-                notes,
-                sums,
-                totals,
-                image,
+            notes, starts = np.empty(3 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
+            sums, totals = empty(edge * edge, self.dtype), np.empty((edge, edge))
+            scratch = blocks.Scratch(notes, starts, sums, totals)
+            return lambda *tiles: blocks.back(
+                spec, table.views, data, table.spans, tiles, scratch, image
             )
 
-        tick = rescaled(tick, self.pixels / (self._tiles * TILE * TILE))
-        run(make_work, self._tiles, TILE * TILE * len(sinogram), self.threads, tick)
+        self._run_tiles(
+            make_work, tile_count(table.shape, (edge, edge)), edge**2, len(sinogram), tick
+        )
         if not direct:
             with np.errstate(all="ignore"):
                 out[...] = image

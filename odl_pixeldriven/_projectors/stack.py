@@ -1,6 +1,6 @@
-"""The projectors for stacks of slices."""
+"""The projector for stacks of slices."""
 
-import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,128 +8,115 @@ from numpy.typing import NDArray
 from .._geometry.table import Table
 from .._kernels import stack
 from .._kernels.footprint import PAD
-from .._kernels.scatter import PIXELS_PER_FOLD
-from .base import Factors, Options, Projector, part, read_only, rescaled, scale, unravel, zeros
+from .._kernels.spec import PARALLEL, Spec
+from .._kernels.stack import COLUMNS, PIXELS, PLANE, ROWS, SETS
+from .._kernels.tiles import Pair
+from . import plan
+from .arrays import ALL, Factors, part, read_only, zeros
+from .base import Options, Projector, batches, summed, tile_count
 from .plane import PlaneProjector
-from .threads import Tick, Work, run
+from .threads import Tick, Work, run, spread, unravel
 
-#: Thinner stacks would leave lanes empty, and go slice by slice.
-FEWEST_SLICES = 16
-#: Views that share one copy of a tile, forward and back.
-FORWARD_VIEWS, BACK_VIEWS = 32, 64
-
-ALL = slice(None)
-
-
-class SliceBySliceProjector(PlaneProjector):
-    """Runs the 2D kernels on each slice of a thin stack."""
-
-    name = "stack, slice by slice"
-
-    def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
-        for k in range(self.table.slices):
-            super().forward(image[..., k], out[..., k], tick)
-
-    def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
-        for k in range(self.table.slices):
-            of_slice = [part(w, ALL, ALL, slice(k, k + 1))[..., 0] for w in weights]
-            super().back(sinogram[..., k], of_slice, out[..., k], tick)
+#: Cycles per pixel and view: to weigh it for a slab, and to move one register of the slab.
+WEIGHING, MOVING = 4.0, 3.5
+#: Cycles per register of pixels in the 2D kernels, for parallel beams and for fans.
+ALONE = 7.0, 14.0
 
 
 class StackProjector(Projector):
-    """Drives `_kernels.stack`."""
-
-    name = "stack"
+    """Drives `_kernels.stack` on whole slabs, and the 2D kernels on the slices that are left."""
 
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
-        self._keep_accurate()
-        # A pixel costs about as much to set up as two registers of slices cost to move.
-        self._slab_spec = min(
-            (
-                self._spec(registers)
-                for registers in (8, 4, 2, 1)
-                if self._spec(registers).lanes <= 64
-            ),
-            key=lambda spec: -(-table.slices // spec.lanes) * (spec.registers + 2),
-        )
+        self._plane = PlaneProjector(replace(table, slices=0), options)
+        self.dtype, self.slow_paths = self._plane.dtype, self._plane.slow_paths
+        specs = [self._spec(registers=registers) for registers in (4, 2, 1)]
+        choices = [(spec, table.slices // spec.lanes + more) for spec in specs for more in (0, 1)]
+        self._slab_spec, count = min(choices, key=lambda choice: self._cycles(*choice))
         lanes = self._slab_spec.lanes
-        # A tile's voxels should stay in the first-level cache.
-        self._edge = 8 if lanes * np.dtype(self.dtype).itemsize > 128 else 16
-        self._tiles = math.prod(-(-n // self._edge) for n in table.shape)
-        self._slabs = [
-            slice(k, min(k + lanes, table.slices)) for k in range(0, table.slices, lanes)
-        ]
+        self._slabs = [slice(k * lanes, min((k + 1) * lanes, table.slices)) for k in range(count)]
+        self._rest = range(count * lanes, table.slices)
+        self._tiles = tile_count(table.shape, (ROWS, COLUMNS))
+        self.name = "stack" if count else "stack, slice by slice"
 
-    def _scratch(self) -> tuple[NDArray, NDArray, NDArray]:
-        spec = self._slab_spec
-        voxels = zeros((self._edge, self._edge, spec.lanes), self.dtype)
-        return voxels, zeros(4 * spec.native, self.dtype), zeros(2 * spec.native, np.int32)
+    def _cycles(self, spec: Spec, slabs: int) -> float:
+        rest = max(self.table.slices - slabs * spec.lanes, 0)
+        per_slice = ALONE[self.table.beam != PARALLEL] / spec.native
+        return slabs * (WEIGHING + MOVING * spec.registers) + rest * per_slice
+
+    def _scratch(self) -> stack.Scratch:
+        return stack.Scratch(
+            zeros((ROWS, COLUMNS, self._slab_spec.lanes), self.dtype),
+            zeros(2 * SETS * PLANE, self.dtype),
+            zeros(SETS * PLANE, np.int32),
+            zeros(PIXELS, self.dtype),
+            np.full(self.table.bins[0] + 2 * PAD, -1, np.int32),
+            zeros(PIXELS, np.int32),
+        )
 
     def _sinogram(self, views: int) -> NDArray:
         return zeros((views, self.table.bins[0] + 2 * PAD, self._slab_spec.lanes), self.dtype)
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         spec, table, image = self._slab_spec, self.table, read_only(image)
-        per_sum = PIXELS_PER_FOLD * table.bins[0] // self._edge**2
-        # Views share a tile, as far as memory and Ctrl-C allow.
-        per_view = (table.bins[0] + 2 * PAD) * spec.lanes
-        spare = (image.size + out.size) // (4 * self.threads * per_view)
-        batch = max(min(spare, 2**31 // (self.pixels * spec.lanes * spec.taps), FORWARD_VIEWS), 1)
+        per_view, per_sum = self._sinogram(1).size, plan.tiles_per_sum(table, PIXELS)
+        batch = plan.views_per_pass(table, per_view, self.threads, self.pixels * spec.lanes)
 
         def make_work() -> Work:
             scratch = self._scratch()
 
             def project(slab: slice, views: slice) -> None:
-                rows, target = table.views[views], out[views, :, slab]
-                total = None
-                for first in range(0, self._tiles, per_sum):
-                    data, band = (
-                        self._sinogram(len(rows)),
-                        (first, min(first + per_sum, self._tiles)),
-                    )
-                    stack.forward(spec, rows, image, slab.start, band, *scratch, data)
-                    with np.errstate(all="ignore"):
-                        total = data if total is None else np.add(total, data, out=total)
-                assert total is not None
-                sums = total[:, PAD:-PAD, : target.shape[2]]
-                scale(sums, [table.factor(views)[..., None]], target)
+                def some(tiles: Pair) -> NDArray:
+                    rows, data = table.views[views], self._sinogram(views.stop - views.start)
+                    stack.forward(spec, rows, image, table.spans, slab.start, tiles, scratch, data)
+                    return data
+
+                sums = summed(some, self._tiles, (0, 1), per_sum)
+                sums = sums[:, PAD:-PAD, : slab.stop - slab.start]
+                self._weigh_alone(sums, (), views.start, out[views, :, slab])
 
             def work(start: int, stop: int) -> None:
-                for slab, views in unravel(start, stop, len(out)):
-                    for q in range(views.start, views.stop, batch):
-                        project(self._slabs[slab], slice(q, min(q + batch, views.stop)))
+                for n, views in unravel(start, stop, len(out)):
+                    for some in batches(views, batch):
+                        project(self._slabs[n], some)
 
             return work
 
-        count, cost = len(self._slabs) * len(out), image.size / len(self._slabs)
-        run(make_work, count, cost, self.threads, tick, batch)
+        def one_slice(n: int, tick: Tick) -> None:
+            self._plane.forward(image[..., self._rest[n]], out[..., self._rest[n]], tick)
+
+        if self._slabs:
+            cost = self.pixels * self._slabs[-1].stop / len(self._slabs)
+            run(make_work, len(self._slabs) * len(out), cost, self.threads, tick, batch)
+        spread(one_slice, len(self._rest), self.pixels * len(out), self.threads, tick)
 
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
-        out[...] = 0
+        def one_slice(n: int, tick: Tick) -> None:
+            k = self._rest[n]
+            of_slice = [part(w, ALL, ALL, slice(k, k + 1))[..., 0] for w in weights]
+            self._plane.back(sinogram[..., k], of_slice, out[..., k], tick)
+
+        batch = plan.views_per_pass_back(self.table, self._sinogram(1).size)
         for slab in self._slabs:
+            out[..., slab] = 0
             of_slab = [part(w, ALL, ALL, slab) for w in weights]
-            for q in range(0, len(sinogram), BACK_VIEWS):
-                self._back_batch(sinogram, of_slab, slice(q, q + BACK_VIEWS), slab, out, tick)
+            for views in batches(slice(0, len(sinogram)), batch):
+                data = self._sinogram(views.stop - views.start)
+                inner = data[:, PAD:-PAD, : slab.stop - slab.start]
+                self._weigh(sinogram[views, :, slab], of_slab, views.start, inner)
+                self._back_batch(self.table.views[views], data, slab, out, tick)
+        spread(one_slice, len(self._rest), self.pixels * len(sinogram), self.threads, tick)
 
     def _back_batch(
-        self,
-        sinogram: NDArray,
-        weights: Factors,
-        views: slice,
-        slab: slice,
-        out: NDArray,
-        tick: Tick,
+        self, views: NDArray, data: NDArray, slab: slice, out: NDArray, tick: Tick
     ) -> None:
-        given, rows = sinogram[views, :, slab], self.table.views[views]
-        data = self._sinogram(len(given))
-        self._weigh(given, weights, views.start, data[:, PAD:-PAD, : given.shape[2]])
+        spec, spans = self._slab_spec, self.table.spans
 
         def make_work() -> Work:
             scratch = self._scratch()
-            return lambda *band: stack.back(
-                self._slab_spec, rows, data, slab.start, band, *scratch, out
+            return lambda *tiles: stack.back(
+                spec, views, data, spans, slab.start, tiles, scratch, out
             )
 
-        tick = rescaled(tick, self.pixels / (self._tiles * self._edge**2))
-        run(make_work, self._tiles, self._edge**2 * len(given) * given.shape[2], self.threads, tick)
+        layers = len(views) * (slab.stop - slab.start)
+        self._run_tiles(make_work, self._tiles, PIXELS, layers, tick)

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import TypeAlias
 
 #: Does the items ``start`` to ``stop``.
@@ -18,7 +19,7 @@ Work: TypeAlias = Callable[[int, int], None]
 Tick: TypeAlias = Callable[[float], None] | None
 
 #: Pixel-views per task: enough to outweigh Python, and few enough for a prompt Ctrl-C.
-SMALLEST_TASK, LARGEST_TASK = 2**18, 2**25
+SMALLEST_TASK, LARGEST_TASK = 2**20, 2**26
 
 
 class _Pool:
@@ -47,6 +48,8 @@ class _Pool:
 
 
 _POOL = _Pool()
+#: True inside `spread`, whose members have the threads to themselves.
+_ALONE = ContextVar("alone", default=False)
 
 
 def default_threads() -> int:
@@ -87,6 +90,7 @@ def run(
     Each thread calls `make_work` once, so that it can have scratch arrays of its own. `tick`
     is called on the caller's thread. No thread is still at work when this returns or raises.
     """
+    threads = 1 if _ALONE.get() else threads
     tasks = cut(count, cost, threads, grain)
     if len(tasks) == 1 and tick is None:
         return make_work()(0, count)
@@ -120,3 +124,36 @@ def run(
     for future in futures:
         future.result()
     report()
+
+
+def spread(
+    member: Callable[[int, Tick], None], count: int, cost: float, threads: int, tick: Tick = None
+) -> None:
+    """Do `count` jobs that could each use all threads. Small ones get one thread each instead."""
+    shared = count - count % threads if cost <= LARGEST_TASK and threads > 1 else 0
+
+    def work(start: int, stop: int) -> None:
+        token = _ALONE.set(True)
+        try:
+            for n in range(start, stop):
+                member(n, None)
+        finally:
+            _ALONE.reset(token)
+
+    if shared:
+        run(lambda: work, shared, cost, threads, tick)
+    for n in range(shared, count):
+        member(n, tick)
+
+
+def unravel(start: int, stop: int, length: int) -> list[tuple[int, slice]]:
+    """Return the rows, and the part of each, that a range of items in rows of `length` covers."""
+    return [
+        (row, slice(max(start - row * length, 0), min(stop - row * length, length)))
+        for row in range(start // length, (stop - 1) // length + 1)
+    ]
+
+
+def rescaled(tick: Tick, ratio: float) -> Tick:
+    """Return a `tick` that counts `ratio` for every unit of cost."""
+    return None if tick is None else lambda amount: tick(amount * ratio)

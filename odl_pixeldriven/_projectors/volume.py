@@ -1,79 +1,174 @@
-"""The projector for volumes that are not stacks."""
+"""The projectors for volumes that are not stacks."""
 
 import math
-from dataclasses import replace
+from abc import abstractmethod
+from collections.abc import Callable
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.table import Table
-from .._kernels import volume
+from .._kernels import lines, survey, volume
 from .._kernels.footprint import PAD
-from .._kernels.tiles import VIEWS_PER_SUM, Pair
-from .._kernels.volume import TILE
-from .base import Factors, Options, Project, Projector, read_only, rescaled, zeros
-from .threads import Tick, Work, run
+from .._kernels.spec import ARC
+from .._kernels.tiles import Pair
+from . import plan
+from .arrays import Factors, read_only, zeros
+from .base import Options, Project, Projector, batches, summed, tile_count
+from .threads import Tick, Work
+
+#: Rows per voxel for which lines pay. Outside, most lanes of their permutes would stay empty.
+LINE_STEPS = 0.15, 64.0
+#: Columns per voxel by which a line may drift on a rolled panel.
+MOST_DRIFT = 0.25
+#: Bins per voxel up to which float32 is good for 1e-5, for points and for areas, and up to which
+#: a vector's positions fit `_kernels.fixed`.
+WIDEST_LINES_IN_FLOAT32 = 6.0, 16.0
 
 
-class VolumeProjector(Projector):
-    """Drives `_kernels.volume`."""
+class _BrickProjector(Projector):
+    """Cuts a volume into bricks, and the views into batches."""
 
     name = "3D"
+    _brick: tuple[int, int, int]
+    #: Of one view, as the backprojection reads it; where its bins lie; numbers per view forward.
+    _padded: tuple[int, int]
+    _inner: tuple[slice, slice]
+    _per_view: int
+
+    @abstractmethod
+    def _projection(self, image: NDArray, batch: int) -> Callable[[NDArray, Pair], NDArray]:
+        """Return one thread's function from some views and bricks to their sums."""
+
+    @abstractmethod
+    def _backprojection(self, views: NDArray, data: NDArray, out: NDArray) -> Work:
+        """Return one thread's function that adds `data` to some bricks of `out`."""
+
+    @property
+    def _bins(self) -> Pair:
+        return self.table.bins[0], self.table.bins[1]
+
+    def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
+        table, bricks = self.table, tile_count(self.table.shape, self._brick)
+        batch = plan.views_per_pass(table, self._per_view, self.threads)
+        per_sum = plan.tiles_per_sum(table, math.prod(self._brick))
+
+        def make() -> Project:
+            project = self._projection(read_only(image), batch)
+            return lambda views, part: summed(
+                lambda some: project(views, some), bricks, part, per_sum
+            )
+
+        self._project_views(make, batch, out, tick)
+
+    def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
+        table, bricks = self.table, tile_count(self.table.shape, self._brick)
+        batch = min(plan.views_per_pass_back(table, math.prod(self._padded)), len(sinogram))
+        data = zeros((batch, *self._padded), self.dtype)
+        out[...] = 0
+        for some in batches(slice(0, len(sinogram)), batch):
+            views = table.views[some]
+            self._weigh(sinogram[some], weights, some.start, data[: len(views), *self._inner])
+            make_work = lambda views=views: self._backprojection(views, data, out)  # noqa: E731
+            self._run_tiles(make_work, bricks, math.prod(self._brick), len(views), tick)
+
+
+class LineProjector(_BrickProjector):
+    """Drives `_kernels.lines`."""
 
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
-        self._keep_accurate()
-        # Long lines stream well, but float32 must place their ends to 1e-5 of a bin.
-        depth = 64 if table.ratios[1] < 2 else 32 if table.ratios[1] < 4 else 16
-        self._brick = TILE, TILE, min(depth, -(-table.shape[2] // 16) * 16)
-        self._bricks = math.prod(-(-n // m) for n, m in zip(table.shape, self._brick, strict=True))
-        self._padded_bins = math.prod(n + 2 * PAD for n in table.bins)
-        # Forms are B, U, V; the third number of each is its step along the lanes.
-        upright = bool(abs(table.views[:, [2, 6]]).max() * depth < 1e-13)
-        self._volume_spec = replace(self._spec(), upright=upright)
+        upright = _keeps_along_z(table, 1)
         if not upright:
-            self.slow_paths.append(
-                "the detector's second axis is not along z, so the backprojection gathers"
-            )
+            self.slow_paths.append("the panel is rolled, so each voxel has its own columns")
+        if table.steps.longest.max() > WIDEST_LINES_IN_FLOAT32[options.area]:
+            self._use_float64("voxels are too wide for float32")
+        self._lines = spec = self._spec(level=True, upright=upright)
+        depth = plan.line_length(table.shape[2], plan.LINE, spec.lanes)
+        self._brick = survey.ROWS, survey.COLUMNS, depth
+        columns, rows = self._bins
+        self._padded, self._inner = (columns + 3, spec.window + rows), np.s_[1:-2, spec.window :]
+        # An odd number of cache lines per column keeps neighbours in different sets of the cache.
+        self._panel = columns + 2, (-(-rows // 16) | 1) * 16
+        self._per_view = 2 * math.prod(self._panel)
 
-    def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
-        spec, image, spans = self._volume_spec, read_only(image), self.table.spans
-        copies = 4 if self.table.ratios[0] < 0.5 and self._padded_bins < 2**20 else 1
-        slots = copies * self._padded_bins
-        # Views share a brick while it is in the cache, as far as memory and Ctrl-C allow.
-        spare, longest = (image.size + out.size) // 2, 2**26 if spec.taps > 2 else 2**28
-        batch = max(
-            min(spare // (5 * slots * self.threads), longest // max(image.size, slots), 8), 1
+    def _scratch(self) -> survey.Scratch:
+        count = survey.LINES
+        voxels = zeros((count + 1, self._lines.window + self._brick[2]), self.dtype)
+        notes, marks = zeros(survey.NOTES * count, float), zeros(survey.MARKS * count, np.int32)
+        return survey.Scratch(voxels, notes, marks, zeros((self._bins[0] + 3, count), self.dtype))
+
+    def _projection(self, image: NDArray, batch: int) -> Callable[[NDArray, Pair], NDArray]:
+        scratch, spans = self._scratch(), self.table.spans
+
+        def project(views: NDArray, bricks: Pair) -> NDArray:
+            panels = zeros((len(views), *self._panel), self.dtype)
+            lines.forward(self._lines, views, self._bins, image, spans, bricks, scratch, panels)
+            return panels[:, 1:-1, : self._bins[1]]
+
+        return project
+
+    def _backprojection(self, views: NDArray, data: NDArray, out: NDArray) -> Work:
+        spec, scratch, spans = self._lines, self._scratch(), self.table.spans
+        return lambda *bricks: lines.back(
+            spec, views, self._bins, data, spans, bricks, scratch, out
         )
 
-        def make() -> Project:
-            voxels, scatter = zeros(self._brick, self.dtype), self._scatter(spec, batch * slots)
 
-            def project(views: NDArray, band: Pair, sums: NDArray) -> None:
-                for q in range(0, len(views), batch):
-                    rows, target = views[q : q + batch], sums[q : q + batch]
-                    volume.forward(spec, rows, image, spans, band, copies, voxels, scatter, target)
+class VolumeProjector(_BrickProjector):
+    """Drives `_kernels.volume`."""
 
-            return project
+    def __init__(self, table: Table, options: Options) -> None:
+        super().__init__(table, options)
+        self.slow_paths.append(
+            "the panel is tipped, or its second axis is far from z, or its rows are far from the "
+            "voxels' height, so each voxel scatters and gathers by itself"
+        )
+        self._keep_accurate()
+        if table.beam == ARC:
+            self._use_float64("the panel is curved")
+        level = _keeps_along_z(table, 0)
+        self._voxels = self._spec(level=level, upright=level and _keeps_along_z(table, 1))
+        longest = plan.GENERAL_LINE // (1 + int(min(table.steps.longest.max() / 2, 3)))
+        self._brick = volume.EDGE, volume.EDGE, plan.line_length(table.shape[2], longest, 16)
+        columns, rows = self._bins
+        self._padded, self._inner = (columns + 2 * PAD, rows + 2 * PAD), np.s_[PAD:-PAD, PAD:-PAD]
+        # Where many lanes meet in one bin, they would wait for each other's slot.
+        self._copies = 4 if table.steps.typical.max() < 0.5 and columns * rows < 2**20 else 1
+        self._per_view = (4 * self._copies + 1) * math.prod(self._padded) // 2
 
-        self._project_views(make, self._bricks, out, tick, batch)
+    def _projection(self, image: NDArray, batch: int) -> Callable[[NDArray, Pair], NDArray]:
+        spec, copies, spans = self._voxels, self._copies, self.table.spans
+        voxels = zeros(self._brick, self.dtype)
+        scatter = self._scatter(spec, batch * copies * math.prod(self._padded), self.dtype)
 
-    def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
-        out[...] = 0
-        spare = (sinogram.size + out.size) // 2
-        batch = max(min(spare // self._padded_bins, VIEWS_PER_SUM // 2), 1)
-        for q in range(0, len(sinogram), batch):
-            self._back_batch(sinogram, weights, slice(q, q + batch), out, tick)
+        def project(views: NDArray, bricks: Pair) -> NDArray:
+            sums = np.zeros((len(views), *self._bins), self.dtype)
+            volume.forward(spec, views, image, spans, bricks, copies, voxels, scatter, sums)
+            return sums
 
-    def _back_batch(
-        self, sinogram: NDArray, weights: Factors, views: slice, out: NDArray, tick: Tick
-    ) -> None:
-        spec, table = self._volume_spec, self.table
-        data, rows = self._padded(sinogram, weights, views), table.views[views]
-        bins = table.bins[0], table.bins[1]
+        return project
 
-        def make_work() -> Work:
-            voxels = zeros(self._brick, self.dtype)
-            return lambda *band: volume.back(spec, rows, bins, data, table.spans, band, voxels, out)
+    def _backprojection(self, views: NDArray, data: NDArray, out: NDArray) -> Work:
+        spec, voxels, spans = self._voxels, zeros(self._brick, self.dtype), self.table.spans
+        return lambda *bricks: volume.back(
+            spec, views, self._bins, data, spans, bricks, voxels, out
+        )
 
-        tick = rescaled(tick, self.pixels / (self._bricks * math.prod(self._brick)))
-        run(make_work, self._bricks, math.prod(self._brick) * len(rows), self.threads, tick)
+
+def _keeps_along_z(table: Table, form: int) -> bool:
+    """Tell whether form 0, the depth, or form 1, that of the columns, is constant along z."""
+    steps = np.abs(table.views[:, 4 * form : 4 * form + 3])
+    return bool(steps[:, 2].max() <= 1e-15 * steps.max())
+
+
+def suits_lines(table: Table, options: Options) -> bool:
+    """Tell whether each line along z keeps its depth, and runs along the panel's second axis."""
+    steps = table.steps
+    drift_is_fine = table.beam != ARC and steps.longest[0, 2] <= MOST_DRIFT
+    return bool(
+        LINE_STEPS[0] <= steps.shortest <= steps.longest.max() <= LINE_STEPS[1]
+        and (steps.sideways <= 1 or not options.area)  # a line's shadows tile the rows
+        and _keeps_along_z(table, 0)
+        and (drift_is_fine or _keeps_along_z(table, 1))
+    )

@@ -1,0 +1,55 @@
+"""Evenly spaced positions, split into cells and fractions in few instructions.
+
+In float32 kernels they are fixed-point numbers. With 23 bits after the point, one shift gives a
+lane's cell, one logic instruction gives one plus its fraction as a float, and sums are exact.
+float64 kernels need more bits than a lane has, and keep plain floats.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .compiler import inline
+from .lanes import Vector, as_floats, floor, whole
+from .spec import Spec
+
+#: One position: an int64 with `FINE` bits after the point, or a float.
+Place: TypeAlias = Any
+
+BITS, FINE = 23, 40
+FRACTION = 2**BITS - 1
+#: The bits of the float32 1.0.
+ONE = 0x3F800000
+#: Lanes of positions must stay below this.
+LIMIT = 2 ** (31 - BITS)
+
+
+@inline
+def place_of(spec: Spec, x: float) -> Place:
+    """Return one position."""
+    return x if spec.double else int(x * 2.0**FINE)
+
+
+@inline
+def places_of(spec: Spec, x: Vector) -> Vector:
+    """Return a vector of positions."""
+    return x if spec.double else whole(x * 2.0**BITS)
+
+
+@inline
+def take_apart(spec: Spec, places: Vector) -> tuple[Vector, Vector]:
+    """Return each lane's cell, as an integer, and one plus its fraction."""
+    if spec.double:
+        return whole(floor(places)), places - floor(places) + 1.0
+    return places >> BITS, as_floats((places & FRACTION) | ONE)
+
+
+@inline
+def locate(spec: Spec, place: Place, ramp: Vector) -> tuple[int, Vector, Vector]:
+    """Return the cell of `place`, and ``place + ramp`` taken apart as seen from that cell."""
+    if spec.double:
+        start, rest = int(np.floor(place)), place - np.floor(place)
+    else:
+        start, rest = place >> FINE, (place >> (FINE - BITS)) & FRACTION
+    cells, fractions = take_apart(spec, ramp + rest)
+    return start, cells, fractions

@@ -1,0 +1,108 @@
+"""Forward projection and backprojection of a volume whose lines along z stand on the panel.
+
+A brick of lines is copied out, or summed up, in the cache while views pass. For each view,
+`survey` finds where the lines land, and `upright` or `rolled` takes them one by one.
+"""
+
+from numpy.typing import NDArray
+
+from . import rolled, upright
+from .compiler import inline, kernel
+from .footprint import PAD
+from .panel import Frame, moved, read_view, sees
+from .spec import Spec
+from .survey import COLUMNS, LINES, ROWS, Scratch, line_at, survey, walk_at
+from .tiles import Pair, add_span, brick_at, copy_span
+
+
+@inline
+def _look(
+    spec: Spec, view: NDArray, bins: Pair, brick: tuple, project: bool, scratch: Scratch
+) -> tuple[Frame, bool]:
+    """Survey a brick. Return the frame of its corner, and whether the view sees it."""
+    (i, j, k), size, frame = brick[0], brick[1], read_view(spec, view)
+    radii = 0.5 * ROWS + 1.0, 0.5 * COLUMNS + 1.0, 0.5 * size[2] + 1.0
+    centre = i + radii[0] - 1.5, j + radii[1] - 1.5, k + radii[2] - 1.5
+    seen = sees(spec, moved(spec, frame, centre, frame.origin), bins, radii)
+    frame = moved(spec, frame, (float(i), float(j), float(k)), (PAD - 1, PAD))
+    return frame, seen and survey(spec.precise, frame, size, bins, spec.lanes, project, scratch)
+
+
+@kernel
+def forward(
+    spec: Spec,
+    views: NDArray,
+    bins: Pair,
+    volume: NDArray,
+    spans: NDArray,
+    bricks: Pair,
+    scratch: Scratch,
+    panels: NDArray,
+) -> None:
+    """Add the projections of some `bricks` to `panels`.
+
+    A panel has one more column at either side, and rows up to a whole number of vectors.
+    """
+    voxels = scratch.voxels
+    shape = ROWS, COLUMNS, voxels.shape[1] - spec.window
+    for number in range(bricks[0], bricks[1]):
+        brick, packed = brick_at(number, shape, volume.shape), False
+        (i0, j0, k0), size = brick
+        for q in range(len(views)):
+            frame, seen = _look(spec, views[q], bins, brick, True, scratch)
+            if not seen:
+                continue
+            if not packed:
+                for i in range(size[0]):
+                    for j in range(size[1]):
+                        target = voxels[i * COLUMNS + j, spec.window :]
+                        copy_span(volume[i0 + i, j0 + j], spans[i0 + i, j0 + j], k0, target)
+                packed = True
+            for n in range(LINES):
+                line, walk = line_at(scratch, n), walk_at(spec, scratch, n)
+                if walk.first < walk.last:
+                    if spec.upright:
+                        upright.project(spec, line, walk, scratch, panels[q])
+                    else:
+                        rolled.project(spec, line, walk, frame, scratch, panels[q])
+
+
+@kernel
+def back(
+    spec: Spec,
+    views: NDArray,
+    bins: Pair,
+    data: NDArray,
+    spans: NDArray,
+    bricks: Pair,
+    scratch: Scratch,
+    out: NDArray,
+) -> None:
+    """Add the backprojection of `data` to some `bricks` of `out`.
+
+    A view of `data` has one column of zeros before its own and two after them. Each column
+    starts with a window of zeros.
+    """
+    voxels = scratch.voxels
+    shape = ROWS, COLUMNS, voxels.shape[1] - spec.window
+    for number in range(bricks[0], bricks[1]):
+        brick, cleared = brick_at(number, shape, out.shape), False
+        (i0, j0, k0), size = brick
+        for q in range(len(views)):
+            frame, seen = _look(spec, views[q], bins, brick, False, scratch)
+            if not seen:
+                continue
+            if not cleared:
+                voxels[:] = 0.0
+                cleared = True
+            for n in range(LINES):
+                line, walk = line_at(scratch, n), walk_at(spec, scratch, n)
+                if walk.first < walk.last:
+                    if spec.upright:
+                        upright.back(spec, line, walk, scratch, data[q])
+                    else:
+                        rolled.back(spec, line, walk, frame, scratch, data[q])
+        for i in range(size[0] if cleared else 0):
+            for j in range(size[1]):
+                found = voxels[i * COLUMNS + j, spec.window :]
+                add_span(found, spans[i0 + i, j0 + j], k0, out[i0 + i, j0 + j])

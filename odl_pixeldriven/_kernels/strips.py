@@ -1,0 +1,300 @@
+"""Forward projection of a 2D image, in strips that follow the rays.
+
+The image is read as it is or transposed, so that the rays cross its rows, and is cut into
+*bands* of rows. Rays cut a band into *strips*, each at most a vector wide. From row to row, a
+strip moves by whole pixels, so each lane stays next to one ray and feeds the same few bins. It
+sums its tails in registers over the whole band, and only then scatters.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .beams import (
+    NOTED,
+    Frame,
+    cast,
+    centre,
+    frame_at,
+    longest_steps,
+    note,
+    noted,
+    ramps,
+    sheared,
+    transposed,
+)
+from .compiler import inline, kernel
+from .footprint import PAD, Shadow, clamp, first_cell, high_end, low_end, next_tails, reaches
+from .lanes import Vector, any_above, difference, floor, iota, splat, where_set, whole
+from .memory import item, load, store
+from .scatter import FIRST_TURN, Scatter, flush, fold, push
+from .spec import PARALLEL, Spec
+from .tiles import Pair, copy_span
+
+#: Columns per row. Past this slope the strips run straight down, and most go row by row.
+STEEPEST = 12.0
+#: Bins over which a lane may drift, beyond its pixels' own width, before it goes row by row.
+FARTHEST_DRIFT = 16.0
+#: Borders lie on multiples of this, for which float32 is exact, so neighbours agree on them.
+GRAIN = 2.0**-11
+#: More than float32 can be off in placing a pixel of a strip, in bins.
+ROUNDING = 1e-4
+#: Rows and columns of the squares that `pack` transposes within the cache.
+SQUARE = 16
+
+
+class Sheet(NamedTuple):
+    """The image or its transpose, with a vector of zeros before and after each row."""
+
+    pixels: NDArray
+    columns: int
+    turned: bool  #: whether it is the transpose
+
+
+class Scratch(NamedTuple):
+    """One thread's notes on the rows of a strip, and its slots."""
+
+    notes: NDArray  #: ``A, B, C`` in the middle lane
+    marks: NDArray  #: int32: where the vector starts, and a bit for each lane in the strip
+    scatter: Scatter
+
+
+class Strip(NamedTuple):
+    """The part of a band between two rays, as seen from its middle."""
+
+    frame: Frame
+    row: int
+    column: float
+    slope: float  #: columns per row
+    width: float
+    flare: float  #: the growth of the width per row
+
+
+@kernel
+def pack(
+    image: NDArray, spans: NDArray, margin: int, sheets: tuple[NDArray, NDArray], rows: Pair
+) -> None:
+    """Copy some rows of the image, inside their spans, to both sheets."""
+    straight, turned = sheets
+    for first in range(rows[0], rows[1], SQUARE):
+        last = min(first + SQUARE, rows[1])
+        for i in range(first, last):
+            copy_span(image[i], spans[i], -margin, straight[i])
+        for j in range(len(turned)):
+            source, target = straight[first:last, margin + j], turned[j, margin + first :]
+            for n in range(last - first):
+                target[n] = source[n]
+    if rows[0] == 0:
+        turned[:, :margin] = turned[:, margin + len(image) :] = 0.0
+
+
+@inline
+def _survey(spec: Spec, strip: Strip, sheet: Sheet, rows: Pair, out: Scratch) -> None:
+    """Note where a strip lies in each of its `rows`."""
+    frame, base = sheared(strip.frame, strip.slope), np.floor(strip.column)
+    for at in range(0, rows[1] - rows[0], spec.lanes):
+        i = iota(spec) + (rows[0] + at - strip.row)
+        middle = i * strip.slope + (strip.column - base)
+        note(spec, frame, out.notes, at, i, floor(middle) - middle)
+        start = floor(middle) - spec.lanes // 2
+        store(
+            out.marks,
+            at,
+            whole(clamp(start + (base + spec.lanes), 0.0, sheet.columns + spec.lanes)),
+        )
+        if spec.beam != PARALLEL:
+            half = i * (0.5 * strip.flare) + 0.5 * strip.width
+            left, right = whole(floor(middle - half) - start), whole(floor(middle + half) - start)
+            store(out.marks, at + NOTED, (1 << right) - (1 << left))
+
+
+@inline
+def _shadows(
+    spec: Spec, frame: Frame, notes: NDArray, n: int, cell: Vector, clear: bool
+) -> tuple[Shadow, Vector]:
+    """Return the shadows and gains of the noted row `n`."""
+    ramp = ramps(frame, 0.0, iota(spec) - spec.lanes // 2)
+    return cast(spec, frame, noted(notes, n), ramp, cell, clear)
+
+
+@inline
+def _bounds(spec: Spec, strip: Strip, rows: Pair) -> tuple[Vector, Vector, bool]:
+    """Bound each lane's shadows over some rows, and tell whether that is tight enough to use."""
+    far = float(max(strip.row - rows[0], rows[1] - strip.row))
+    down, across = longest_steps(
+        spec, strip.frame, far, far * abs(strip.slope) + spec.lanes // 2 + 1
+    )
+    frame, lane = sheared(strip.frame, strip.slope), iota(spec) - (spec.lanes // 2 + 0.5)
+    first, last, zero = rows[0] - strip.row, rows[1] - 1 - strip.row, splat(spec, 0.0)
+    top = cast(spec, frame, centre(frame), ramps(frame, first, lane), zero, True)[0].centre
+    end = cast(spec, frame, centre(frame), ramps(frame, last, lane), zero, True)[0].centre
+    step = max(down, across)
+    slack = 0.5 * (across + step if spec.area else across)
+    tight = step < math.inf and not any_above(abs(end - top), FARTHEST_DRIFT + step)
+    return min(top, end) - slack, max(top, end) + slack, tight
+
+
+@inline
+def _sum_tails(
+    spec: Spec,
+    frame: Frame,
+    pixels: NDArray,
+    run: Pair,
+    cell: Vector,
+    plain: bool,
+    scratch: Scratch,
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return the mass of each lane over a run of noted rows, and its tails after `cell`.
+
+    A `plain` run is clear of the source, and lies inside the spec's taps.
+    """
+    total = one = two = three = splat(spec, 0.0)
+    for n in range(run[0], run[1]):
+        shadow, gain = _shadows(spec, frame, scratch.notes, n, cell, plain)
+        mass = gain * load(spec, pixels, n * pixels.shape[1] + item(scratch.marks, n))
+        if spec.beam != PARALLEL:
+            mass = where_set(item(scratch.marks, n + NOTED), mass)
+        a, b, c = next_tails(spec, shadow, plain)
+        total, one, two = total + mass, one + a * mass, two + b * mass
+        if spec.taps > 3:
+            three += c * mass
+    return total, one, two, three
+
+
+@inline
+def _near_an_end(spec: Spec, low: Vector, high: Vector, cell: Vector) -> bool:
+    """Tell whether a point might leave the cells of the spec's taps, if only by rounding."""
+    room = min(low - cell, cell + (spec.taps - spec.degree) - high)
+    return not spec.area and any_above(-room, -ROUNDING)
+
+
+@inline
+def _project_strip(
+    spec: Spec, strip: Strip, sheet: Sheet, rows: Pair, slot: int, scratch: Scratch, turn: int
+) -> int:
+    """Scatter some rows of a strip to the slots from `slot`, and return the next turn."""
+    frame, count, zero = strip.frame, rows[1] - rows[0], splat(spec, 0.0)
+    _survey(spec, strip, sheet, rows, scratch)
+    low, high, together = _bounds(spec, strip, rows)
+    for first in range(0, count, count if together else 1):
+        run, pixels = (first, count if together else first + 1), sheet.pixels[rows[0] :]
+        if not together:
+            shadow, _ = _shadows(spec, frame, scratch.notes, first, zero, False)
+            low, high = low_end(spec, shadow), high_end(spec, shadow)
+        if not (any_above(high, frame.least) and any_above(-low, -frame.most)):
+            continue
+        cell, left, again, more = first_cell(low, frame.least, frame.most), zero, False, True
+        while more:  # one pass, unless pixels are wider than bins
+            more = reaches(spec, high, frame.most, cell + (spec.taps - 1))
+            if together and not (more or again or _near_an_end(spec, low, high, cell)):
+                total, one, two, three = _sum_tails(spec, frame, pixels, run, cell, True, scratch)
+            else:
+                total, one, two, three = _sum_tails(spec, frame, pixels, run, cell, False, scratch)
+            total, left = left if again else total, three if spec.taps > 3 else two
+            last = zero if more else left
+            third, fourth = (difference(two, three), last) if spec.taps > 3 else (last, zero)
+            quad = difference(total, one), difference(one, two), third, fourth
+            turn = push(spec, scratch.scatter, turn, (whole(cell) + slot) * 4, quad)
+            cell, again = min(cell + (spec.taps - 1), frame.most), True
+    return turn
+
+
+@inline
+def _grained(x: float) -> float:
+    return np.floor(x / GRAIN) * GRAIN
+
+
+@inline
+def _project_band(
+    spec: Spec,
+    view: NDArray,
+    bins: int,
+    sheet: Sheet,
+    rows: Pair,
+    slot: int,
+    scratch: Scratch,
+    turn: int,
+) -> int:
+    """Cut a band into strips and scatter them, and return the next turn."""
+    row, half = (rows[0] + rows[1]) // 2, 0.5 * (rows[1] - rows[0])
+    source_row, source_column = (view[13], view[12]) if sheet.turned else (view[12], view[13])
+    distance = view[14] * row - source_row
+    # The ray through column j of the middle row has the slope `lean + j * bend`.
+    lean, bend = -source_column / distance, view[14] / distance
+    steepest = max(abs(lean), abs(lean + bend * sheet.columns))
+    if not (steepest < STEEPEST and abs(bend) * half < 0.25):
+        lean = bend = steepest = 0.0
+    width = float(spec.lanes)
+    if spec.beam != PARALLEL:
+        width = _grained((width - GRAIN * half) / (1.0 + abs(bend) * half))
+    margin = np.ceil(half * (steepest + GRAIN) / (1.0 - abs(bend) * half)) + 1.0
+    border, before = -margin, _grained(lean - bend * margin)
+    while border < sheet.columns + margin:
+        border += width
+        after = _grained(lean + bend * border)
+        column, slope = border - 0.5 * width, 0.5 * (before + after)
+        seen = _rows_in_image(rows, row, column, slope, 0.5 * spec.lanes + 1.0, sheet.columns)
+        if seen[0] < seen[1]:
+            i, j = (column, float(row)) if sheet.turned else (float(row), column)
+            frame = frame_at(spec, view, bins, i, j)
+            frame = transposed(frame) if sheet.turned else frame
+            strip = Strip(frame, row, column, slope, width, after - before)
+            turn = _project_strip(spec, strip, sheet, seen, slot + frame.origin, scratch, turn)
+        before = after
+    return turn
+
+
+@inline
+def _rows_in_image(
+    rows: Pair, row: int, column: float, slope: float, margin: float, columns: int
+) -> Pair:
+    """Return those `rows` in which a line through ``(row, column)`` is within the margins."""
+    left, right, sway = (
+        -margin - column,
+        columns + margin - column,
+        abs(slope) * (rows[1] - row + 1),
+    )
+    if left <= -sway and right >= sway:
+        return rows
+    if left > sway or right < -sway:
+        return row, row
+    first, last = min(left / slope, right / slope), max(left / slope, right / slope)
+    return max(rows[0], row + int(first) - 1), min(rows[1], row + int(last) + 2)
+
+
+@kernel
+def forward(
+    spec: Spec,
+    views: NDArray,
+    sheets: tuple[NDArray, NDArray],
+    height: int,
+    part: Pair,
+    scratch: Scratch,
+    out: NDArray,
+) -> None:
+    """Add to `out` the projections of part ``part[0]`` of ``part[1]`` of the bands of `height`.
+
+    As many views as the slots hold share each band while it is in the cache.
+    """
+    bins, slots, shape = out.shape[1], scratch.scatter.slots, (len(sheets[0]), len(sheets[1]))
+    length = bins + 2 * PAD
+    batch = len(slots) // (4 * length)
+    for q0 in range(0, len(views), batch):
+        count, turn = min(batch, len(views) - q0), FIRST_TURN
+        for side in range(2):
+            sheet = Sheet(sheets[side], shape[1 - side], side == 1)
+            for top in range(part[0] * height, shape[side], part[1] * height):
+                rows = top, min(top + height, shape[side])
+                for q in range(count):
+                    view = views[q0 + q]
+                    down = abs(view[14] * 0.5 * shape[0] - view[12])
+                    if sheet.turned == (down < abs(view[14] * 0.5 * shape[1] - view[13])):
+                        turn = _project_band(
+                            spec, view, bins, sheet, rows, q * length, scratch, turn
+                        )
+        flush(spec, scratch.scatter, turn)
+        for q in range(count):
+            fold(slots, q * length + PAD, 1, 2, out[q0 + q])
+        slots[: 4 * length * count] = 0.0

@@ -1,0 +1,221 @@
+"""Where the lines along z of a brick land on a panel, for `lines`.
+
+A survey takes the lines as its lanes, and works in float64. Its positions put the centre of bin
+``n`` at ``n``, on a panel with one more column at either side, which takes what misses. A line
+keeps its depth, so its shadows are evenly spaced along both axes.
+"""
+
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from .compiler import inline
+from .fixed import Place, place_of, places_of
+from .footprint import Shadow, clamp, counted_from, low_end, tail, taps_for
+from .lanes import (
+    Vector,
+    any_above,
+    difference,
+    floor,
+    iota,
+    largest,
+    splat,
+    sqrt,
+    where_above,
+    whole,
+)
+from .memory import item, store
+from .panel import Frame, cast
+from .spec import Spec
+from .tiles import Pair, Triple, lane_grid
+
+#: A brick has this many rows and columns of lines. It then stays in the first-level cache.
+ROWS, COLUMNS = 4, 8
+LINES = ROWS * COLUMNS
+#: The planes of the notes, and of the marks.
+NOTES, MARKS = 10, 6
+#: Windows start this much early, so that rounding leaves no lane before them.
+EARLY = 2.0**-10
+#: No line is read in longer steps than this, whatever the geometry.
+LONGEST = 4096.0
+#: Voxels over which a step is measured: a long lever makes it exact.
+LEVER = 256.0
+
+
+class Scratch(NamedTuple):
+    """One thread's brick, and its survey for one view."""
+
+    voxels: NDArray  #: (`LINES` + 1, pitch), with a window of zeros before each line
+    notes: NDArray  #: float64: the real fields of `Walk` and `Line`, a plane each
+    marks: NDArray  #: int32: their whole fields
+    shares: NDArray  #: (columns, `LINES`): the gain, on an upright panel times each column's share
+
+
+class Track(NamedTuple):
+    """Voxel ``k`` of a line feeds only bins within `reach` of ``start + k * step``."""
+
+    start: float
+    step: float
+    reach: float
+
+
+class Walk(NamedTuple):
+    """How the vectors that are written, of rows or of voxels, read the other at an even stride."""
+
+    first: int  #: the range that is written; it starts at a whole number of vectors
+    last: int
+    place: Place  #: the least position that the first vector reads
+    advance: Place  #: from one vector to the next
+    ramp: Vector  #: each lane's position, counted from the least
+    taps: int  #: numbers that each lane reads
+    span: int  #: numbers that all lanes read together
+
+
+class Line(NamedTuple):
+    """What a survey found of one line."""
+
+    number: int
+    spacing: float  #: rows per voxel, without its sign
+    density: float  #: one over that
+    reach: float  #: as in its track along the rows
+    column: int  #: on an upright panel, the first column that it feeds, and their number
+    count: int
+    u: Track  #: on a rolled panel, its track along the columns, and its depth
+    depth: float
+
+
+@inline
+def _track(spec: Spec, top: Shadow, end: Shadow, width: Vector) -> Track:
+    reach = (
+        (width + (1.0 + spec.degree)) * 0.5 if spec.area else splat(spec, 0.5 + 0.5 * spec.degree)
+    )
+    return Track(
+        top.centre - 0.5 * (1 - spec.degree), (end.centre - top.centre) * (1.0 / LEVER), reach
+    )
+
+
+@inline
+def _ends(track: Track, length: float) -> tuple[Vector, Vector]:
+    run = track.step * length
+    return track.start + min(run, 0.0) - track.reach, track.start + max(run, 0.0) + track.reach
+
+
+@inline
+def _share_out(spec: Spec, u: Shadow, gain: Vector, columns: int, at: int, out: Scratch) -> None:
+    """Note the columns that upright lines feed. All lanes get the same number of them."""
+    widest = largest(clamp(u.width, 0.0, columns))
+    count = int(min(taps_for(spec, widest), columns))
+    column = floor(clamp(low_end(spec, u), 0.0, columns - count))
+    store(out.marks, at + 4 * LINES, whole(column))
+    store(out.marks, at + 5 * LINES, whole(splat(spec, count)))
+    u, before = counted_from(u, column), splat(spec, 1.0)
+    for n in range(1, count):
+        past = tail(spec, u, float(n))
+        store(out.shares, at + (n - 1) * LINES, difference(before, past) * gain)
+        before = past
+    store(out.shares, at + (count - 1) * LINES, before * gain)
+
+
+@inline
+def _plan_walk(
+    spec: Spec, v: Track, voxels: int, rows: int, lanes: int, project: bool, at: int, out: Scratch
+) -> tuple[Vector, Vector]:
+    """Note the walks of vectors with so many `lanes`, and return the ranges that they write."""
+    inverse = 1.0 / v.step
+    if project:
+        (low, high), limit = _ends(v, voxels - 1.0), float(rows)
+        start, stride, reach = -v.start * inverse, inverse, v.reach * abs(inverse)
+    else:
+        a, b = (-v.reach - v.start) * inverse, (v.reach + (rows - 1) - v.start) * inverse
+        low, high, limit, start, stride, reach = (
+            min(a, b),
+            max(a, b),
+            float(voxels),
+            v.start,
+            v.step,
+            v.reach,
+        )
+    taps = -floor(-clamp(2.0 * reach - 1e-13, 2.0, LONGEST))
+    reach = reach if project else taps * 0.5  # as `own_tail` wants it
+    first = floor(clamp(low + 1.0, 0.0, limit) * (1.0 / lanes)) * lanes
+    run = stride * (lanes - 1)
+    lead = min(run, 0.0) - EARLY
+    store(out.notes, at, start + first * stride + (1.0 - reach) + lead)
+    store(out.notes, at + LINES, stride)
+    store(out.notes, at + 2 * LINES, lead)
+    store(out.notes, at + 3 * LINES, abs(v.step))
+    store(out.notes, at + 4 * LINES, abs(inverse))
+    store(out.notes, at + 5 * LINES, v.reach)
+    store(out.marks, at + 2 * LINES, whole(taps))
+    store(
+        out.marks, at + 3 * LINES, whole(clamp(abs(run), 0.0, LONGEST) + (1.0 + 2.0 * EARLY) + taps)
+    )
+    return first, where_above(limit - 1.0 - low, 0.0, floor(clamp(high + 1.0, 0.0, limit)))
+
+
+@inline
+def survey(
+    spec: Spec, frame: Frame, size: Triple, bins: Pair, lanes: int, project: bool, out: Scratch
+) -> bool:
+    """Note the lines of a brick of some `size`, and tell whether any feeds the panel."""
+    seen = False
+    for at in range(0, LINES, spec.lanes):
+        i, j = lane_grid(spec, at, COLUMNS)
+        u_top, v_top, gain = cast(spec, frame, i, j, splat(spec, 0.0))
+        u_end, v_end, _ = cast(spec, frame, i, j, splat(spec, LEVER))
+        u = _track(spec, u_top, u_end, max(u_top.width, u_end.width))
+        v = _track(spec, v_top, v_end, abs(v_end.centre - v_top.centre) * (1.0 / LEVER))
+        if spec.upright:
+            _share_out(spec, u_top, gain, bins[0] + 2, at, out)
+        else:
+            store(out.notes, at + 6 * LINES, u.start)
+            store(out.notes, at + 7 * LINES, u.step)
+            store(out.notes, at + 8 * LINES, u.reach)
+            store(out.notes, at + 9 * LINES, 1.0 / sqrt(gain))
+            store(out.shares, at, gain)
+        first, last = _plan_walk(spec, v, size[2], bins[1], lanes, project, at, out)
+        left, right = _ends(u, size[2] - 1.0)
+        on_panel, in_brick = min(right - 1.0, bins[0] - left), min(size[0] - i, size[1] - j)
+        last = where_above(min(on_panel, min(in_brick, gain)), 0.0, last)
+        store(out.marks, at, whole(first))
+        store(out.marks, at + LINES, whole(last))
+        seen |= any_above(last, first)
+    return seen
+
+
+@inline
+def walk_at(spec: Spec, scratch: Scratch, n: int) -> Walk:
+    """Return the surveyed walk of line `n`."""
+    notes, marks = scratch.notes, scratch.marks
+    stride = item(notes, n + LINES)
+    return Walk(
+        item(marks, n) + 0,
+        item(marks, n + LINES) + 0,
+        place_of(spec, item(notes, n)),
+        place_of(spec, stride * spec.lanes),
+        places_of(spec, iota(spec) * stride - item(notes, n + 2 * LINES)),
+        item(marks, n + 2 * LINES) + 0,
+        item(marks, n + 3 * LINES) + 0,
+    )
+
+
+@inline
+def with_taps(walk: Walk, taps: int) -> Walk:
+    """Return a walk whose taps, if they are a constant, let the compiler unroll its loops."""
+    return Walk(walk.first, walk.last, walk.place, walk.advance, walk.ramp, taps + 0, walk.span)
+
+
+@inline
+def line_at(scratch: Scratch, n: int) -> Line:
+    """Return the rest of the survey of line `n`."""
+    notes, marks = scratch.notes, scratch.marks
+    return Line(
+        n,
+        item(notes, n + 3 * LINES),
+        item(notes, n + 4 * LINES),
+        item(notes, n + 5 * LINES),
+        item(marks, n + 4 * LINES) + 0,
+        item(marks, n + 5 * LINES) + 0,
+        Track(item(notes, n + 6 * LINES), item(notes, n + 7 * LINES), item(notes, n + 8 * LINES)),
+        item(notes, n + 9 * LINES),
+    )

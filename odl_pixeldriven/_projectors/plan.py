@@ -1,0 +1,82 @@
+"""How much the projectors take on at a time. Every size of a batch or a band is decided here.
+
+Sizes that change the order of a sum depend on the problem alone, never on the threads.
+"""
+
+import math
+
+from .._geometry.table import Table
+
+#: Views that share one pass over the image. Past this many, reading it costs next to nothing.
+MOST_VIEWS = 64
+#: Views per pass of a backprojection, which reads and writes the volume; one float32 sum, too.
+MOST_VIEWS_BACK = 128
+#: Pixel-views per pass of one thread, so that Ctrl-C takes effect within about a second.
+LONGEST_PASS = 2**30
+#: The share of the memory of image plus sinogram that the views in hand may take.
+SPARE_MEMORY = 0.25
+#: Numbers that they may take in any case; below this, memory does not matter.
+FREE_MEMORY = 2**15
+#: Terms per running float32 sum of a projection, which then stays within 1e-5.
+LONGEST_SUM = 1024
+#: Numbers per call of NumPy, where it needs temporary arrays: they stay in the cache.
+CHUNK = 2**16
+
+#: Tasks that a projection should split into. With fewer views, the image is cut into parts too.
+TASKS = 256
+#: Pixels per such part, at least, and per bin that each part has to clear and add up.
+SMALLEST_PART, PIXELS_PER_BIN = 2**17, 32
+#: What padding or folding one bin costs, in pixel-views.
+BIN_COST = 8
+
+#: Rows per band of a 2D projection: enough to outweigh its scatter, few enough for the cache.
+LOWEST_BAND, HIGHEST_BAND = 24, 128
+#: Pixels by which a fan may spread the rays of one strip within a band.
+DRIFT = 1.0
+#: Pixels along a side of a tile of a 2D backprojection. A fan's are smaller, for float32's sake.
+PARALLEL_TILE, FAN_TILE = 64, 32
+#: Voxels per line of a brick: many to outweigh its survey, few to stay in the first-level cache.
+LINE = 256
+#: The same on the general path, where float32 must place the line's ends to 1e-5 of a bin.
+GENERAL_LINE = 64
+
+
+def views_per_pass(table: Table, per_view: int, threads: int, pixels: int | None = None) -> int:
+    """Return how many views of `per_view` numbers each thread projects in one pass."""
+    patience = LONGEST_PASS // (pixels or math.prod(table.shape))
+    return max(min(_spare(table) // (per_view * threads), patience, MOST_VIEWS), 1)
+
+
+def views_per_pass_back(table: Table, per_view: int) -> int:
+    """Return how many views of `per_view` numbers all threads backproject in one pass."""
+    return max(min(2 * _spare(table) // per_view, MOST_VIEWS_BACK), 1)
+
+
+def _spare(table: Table) -> int:
+    size = math.prod(table.shape) + len(table.views) * math.prod(table.bins)
+    return max(int(SPARE_MEMORY * size * max(table.slices, 1)), FREE_MEMORY)
+
+
+def image_parts(table: Table) -> int:
+    """Return into how many parts to cut the image, so that few views still fill many threads."""
+    pixels, views, bins = math.prod(table.shape), len(table.views), math.prod(table.bins)
+    smallest = max(SMALLEST_PART, PIXELS_PER_BIN * bins, views * bins)
+    return max(min(TASKS // views, pixels // smallest), 1)
+
+
+def tiles_per_sum(table: Table, tile: int) -> int:
+    """Return how many tiles of `tile` pixels go into one running sum of each bin."""
+    shadow = zip(table.bins, table.steps.typical * max(table.shape), strict=True)
+    bins = math.prod(max(min(count, length), 1) for count, length in shadow)
+    return int(LONGEST_SUM * bins // tile) + 1
+
+
+def band_height(table: Table, lanes: int) -> int:
+    """Return the rows per band of a 2D projection with strips of so many `lanes`."""
+    rows = min(DRIFT * table.steps.distance / lanes, HIGHEST_BAND)
+    return max(int(rows) // 8 * 8, LOWEST_BAND)
+
+
+def line_length(slices: int, longest: int, lanes: int) -> int:
+    """Return the length, in whole vectors, that cuts a volume's lines evenly."""
+    return -(-slices // (lanes * -(-slices // longest))) * lanes
