@@ -3,16 +3,19 @@
 Importing the package also makes ``RayTransform(space, geometry, impl="pixel_driven")`` work.
 """
 
+import copyreg as _copyreg
+
 from . import chunked, exact
 from ._adapters import as_linear_operator, as_torch_module
 from ._advice import ResolutionReport, convergent_setup, resolution_report
-from ._compat import _WeightedSpace  # noqa: F401 (pickles refer to it here)
+from ._compat import _WeightedElement, _WeightedSpace  # noqa: F401 (pickles refer to them here)
 from ._fbp.operator import fbp_op
+from ._geometry.poses import _VectorGeometry  # noqa: F401 (likewise)
 from ._messages import ResolutionWarning
 from ._operators import backend as _backend
-from ._operators.angles import interval_weights
 from ._operators.fanbeam import PixelDrivenFanbeam
 from ._operators.transform import PixelDrivenRayTransform
+from ._operators.weights import interval_weights
 
 __version__ = "0.1.0"
 
@@ -31,15 +34,21 @@ __all__ = [
     "resolution_report",
 ]
 
-# Pickles name these by their module, which must outlast any move of the private files.
-for _public in (
-    PixelDrivenFanbeam,
-    PixelDrivenRayTransform,
-    ResolutionReport,
-    ResolutionWarning,
-    as_torch_module,
-    fbp_op,
-):
-    _public.__module__ = __name__
+
+def _restore(name: str, *args: object) -> object:
+    """Return a blank instance of a public class. Pickles call this, so it must stay here."""
+    return globals()[name].__new__(globals()[name], *args)
+
+
+def _reduce(thing: object) -> tuple:
+    return _restore, (type(thing).__name__, *getattr(thing, "args", ())), thing.__getstate__()
+
+
+# Pickles name things by this module, which outlasts any move of the private files. Classes keep
+# their own `__module__`, since `inspect` finds their source by it.
+for _class in PixelDrivenFanbeam, PixelDrivenRayTransform, ResolutionReport, ResolutionWarning:
+    _copyreg.pickle(_class, _reduce)
+for _function in as_linear_operator, as_torch_module, fbp_op:
+    _function.__module__ = __name__
 
 _backend.register()

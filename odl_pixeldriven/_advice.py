@@ -9,11 +9,13 @@ import odl
 from numpy.typing import DTypeLike
 
 from ._compat import tomo
-from ._operators.angles import largest_step
-from ._operators.backend import transform_of
-from ._operators.build import WIDEST_POINT, pixel_ratio
+from ._geometry.poses import _VectorGeometry
+from ._geometry.rays import Rays, dot
+from ._operators.backend import engine_of, transform_of
 from ._operators.checks import positive_float, positive_int
 from ._operators.fanbeam import paper_fan
+from ._operators.gaps import largest_step
+from ._operators.models import WIDEST_POINT, Model, bin_widths, in_plane, model_fault, pixel_ratios
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,10 @@ class ResolutionReport:
     Attributes
     ----------
     bin_width : float
-        :math:`\delta`, as the bins appear at the rotation axis.
+        :math:`\delta`, as the bins appear at the rotation axis; in 3D, along the first axis.
     pixel_ratio : float
-        :math:`\delta_x / \delta`, for the pixels' longer side.
+        :math:`\delta_x / \delta`, for the pixels' longer side; in 3D, along the worse
+        axis of the panel. A stack is judged as one of its slices.
     angle_ratio : float
         :math:`\delta_\varphi / \delta`, for the largest step between angles that is no wedge.
     bin_term : float
@@ -85,22 +88,28 @@ def resolution_report(A: Any) -> ResolutionReport:
     >>> print(pd.resolution_report(A))  # doctest: +ELLIPSIS
     pixel / bin: 1    angle step / bin: 0.967
     error bound, up to a constant: 0.354 (bins) + 0.967 (angles) + 1.41 (pixels)
-    - Views along the pixel grid and its diagonals oscillate. Pass pixel="area", or ...
+    - Views along the pixel grid and its diagonals oscillate. Pass pixel="auto", or ...
     """
-    transform = transform_of(A)
-    engine = transform._engine
-    ratio = pixel_ratio(engine)
-    width = float(engine.image.step.max() / ratio / (engine.image.size.max() / 2))
-    bin_term = math.sqrt(width * (1 if engine.rays.source is None else abs(math.log(width))))
-    angle_term, pixel_term = largest_step(transform.angles) / width, math.sqrt(1 + ratio) * ratio
+    transform, engine = transform_of(A), engine_of(A)
+    image, rays = in_plane(engine.image, engine.rays)
+    ratios = pixel_ratios(image, rays)
+    ratio, width = float(ratios.max()), float(bin_widths(image, rays)[0] / (image.size.max() / 2))
+    bin_term = math.sqrt(width * (1 if rays.source is None else abs(math.log(width))))
+    posed = isinstance(engine.setup.geometry, _VectorGeometry)
+    step = _largest_turn(rays) if posed else largest_step(transform.angles)
+    angle_term, pixel_term = step / width, math.sqrt(1 + ratio) * ratio
     advice = []
-    if transform.pixel == "area":
-        advice.append('pixel="area" stands in for ever finer pixels; the pixel term overstates.')
+    if len(ratios) > 1:
+        advice.append(f"Voxels are {ratios[0]:.3g} bins wide and {ratios[1]:.3g} rows tall.")
+        if fault := model_fault(Model(transform.pixel, transform.profile), image, rays):
+            advice.append(f'{fault.capitalize()}. Pass pixel="auto" and no profile.')
+    if transform.pixel != "point":
+        advice.append(f'pixel="{transform.pixel}" needs no finer pixels; their term overstates.')
     elif pixel_term > bin_term:
         finer = ratio / max(np.roots([1, 1, 0, -(bin_term**2)]).real)
         verb = "oscillate" if ratio > WIDEST_POINT / 2 else "ripple"
         advice.append(
-            f'Views along the pixel grid and its diagonals {verb}. Pass pixel="area", or make '
+            f'Views along the pixel grid and its diagonals {verb}. Pass pixel="auto", or make '
             f"pixels {finer:.2g} times as fine to bring their term down to that of the bins."
         )
     if angle_term > bin_term:
@@ -110,11 +119,20 @@ def resolution_report(A: Any) -> ResolutionReport:
         )
     if max(angle_term, pixel_term) <= bin_term:
         advice.append("The bins limit the accuracy; refine them, and pixels and angles faster.")
-    if transform.domain.ndim == 3:
+    if len(ratios) > 1:
         advice.append("The paper proves its bound in 2D only.")
     return ResolutionReport(
         width, ratio, angle_term, bin_term, angle_term, pixel_term, tuple(advice)
     )
+
+
+def _largest_turn(rays: Rays) -> float:
+    """Return the largest angle from a pose's middle ray to the nearest of another pose."""
+    from scipy.spatial import KDTree  # not needed at start-up
+
+    along = rays.heading if rays.source is None else rays.origin - rays.source
+    along = np.unique(along / np.sqrt(dot(along, along))[:, None], axis=0)
+    return 2 * math.asin(min(KDTree(along).query(along, 2)[0][:, 1].max() / 2, 1))
 
 
 def convergent_setup(

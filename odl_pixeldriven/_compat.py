@@ -25,6 +25,16 @@ def as_numpy(values: Any) -> NDArray:
     return np.asarray(values)
 
 
+def is_lazy_view(element: Any) -> bool:
+    """Tell whether an element is a PyTorch view that conjugates or negates its memory when read."""
+    return hasattr(element.data, "is_conj") and (element.data.is_conj() or element.data.is_neg())
+
+
+def compact(array: NDArray) -> NDArray:
+    """Return a broadcast array with length 1 along the axes where it repeats."""
+    return array[tuple(slice(None if stride else 1) for stride in array.strides)]
+
+
 def dtype_of(space: Any) -> np.dtype:
     """Return the NumPy data type of a space on any array back end."""
     return np.dtype(getattr(space, "dtype_identifier", space.dtype))
@@ -42,14 +52,43 @@ def element_of(space: Any, values: NDArray) -> Any:
     return element
 
 
+class _WeightedElement(odl.DiscretizedSpaceElement):
+    """An element of a `_WeightedSpace`. ODL's own class raises when sliced."""
+
+    __module__ = "odl_pixeldriven"  # pickles refer to it there
+
+    def __getitem__(self, index: Any) -> Any:
+        index = index.data if hasattr(index, "space") else index
+        values = self.data[index]
+        if not np.ndim(values):
+            return super().__getitem__(index)
+        if 0 in values.shape:
+            return self.space.tspace_type(tuple(values.shape), dtype=self.dtype).element()
+        weights, shape = compact(as_numpy(self.space.weighting.array[index])), tuple(values.shape)
+        partition = odl.uniform_partition([0] * len(shape), shape, shape)
+        weighting = weights if np.ptp(weights) else float(weights.flat[0])
+        return space_like(self.space, partition, weighting, None).element(values)
+
+
 class _WeightedSpace(odl.DiscretizedSpace):
-    """A space with an array weighting that can be printed and compared.
+    """A space with an array weighting that can be printed, compared, sliced and converted.
 
     ODL's own class raises when printed, and in 1.0 when compared with a constant weighting.
     """
 
     __module__ = "odl_pixeldriven"  # pickles refer to it there
     __hash__ = odl.DiscretizedSpace.__hash__
+
+    @property
+    def element_type(self) -> type:
+        return _WeightedElement
+
+    def _astype(self, dtype: Any) -> Any:
+        like = odl.uniform_discr(0, 1, 1, dtype=self.dtype, impl=self.impl).astype(dtype)
+        if dtype_of(like).kind not in "fc":
+            return odl.uniform_discr_frompartition(self.partition, dtype=like.dtype, impl=self.impl)
+        weights = compact(as_numpy(self.weighting.array))
+        return space_like(like, self.partition, weights, self.axis_labels)
 
     def __eq__(self, other: Any) -> bool:
         return other is self or (

@@ -7,7 +7,7 @@ from typing import Any
 
 
 class ResolutionWarning(UserWarning):
-    """Pixels are so wide against the bins that the point model's projections oscillate.
+    """The pixel model or the profile is known to be several percent off for this scan.
 
     Examples
     --------

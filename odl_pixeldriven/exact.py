@@ -15,7 +15,7 @@ from ._geometry.ellipses import Shape, integrals, samples
 from ._geometry.grid import grid_of
 from ._geometry.rays import Rays, dot
 from ._geometry.reading import rays_of
-from ._operators.backend import transform_of
+from ._operators.backend import engine_of
 from ._operators.checks import check_space, finite_array, positive_int, shape_fault
 
 __all__ = ["Ellipse", "cell_averages", "disc", "l2_errors", "shepp_logan", "sinogram"]
@@ -119,7 +119,7 @@ def sinogram(phantom: Sequence[Ellipse], scan: Any, *, average: bool = True) -> 
     1.131
     """
     is_operator = isinstance(scan, odl.Operator)
-    rays = transform_of(scan, "scan")._engine.rays if is_operator else rays_of(scan)
+    rays = engine_of(scan, "scan").rays if is_operator else rays_of(scan)
     _check_plane(rays.origin.shape[1], "scan")
     shapes = _shapes(phantom)
     if average:
@@ -165,10 +165,10 @@ def l2_errors(
     >>> round(whole, 2), per_view.shape
     (0.22, (72,))
     """
-    transform = transform_of(A)
+    engine = engine_of(A)
     _check_plane(A.domain.ndim, "A")
     rays, shapes, count = (
-        transform._engine.rays,
+        engine.rays,
         _shapes(phantom),
         positive_int(subangles, "subangles"),
     )
@@ -182,10 +182,10 @@ def l2_errors(
             [np.sum(w * np.abs(v - row[bins, None]) ** 2) for row, (bins, w, v) in pieces]
         )
 
-    per_view, weights = squares(rays), transform.angle_weights
+    per_view, weights = squares(rays), engine.setup.angle_weights
     in_cells = per_view
     if count > 1:
-        centre, offsets = transform.geometry.translation, (np.arange(count) + 0.5) / count - 0.5
+        centre, offsets = engine.setup.geometry.translation, (np.arange(count) + 0.5) / count - 0.5
         in_cells = np.mean([squares(rays.turned(centre, o * weights)) for o in offsets], axis=0)
     return float(np.sqrt(weights @ in_cells)), np.sqrt(per_view)
 

@@ -113,3 +113,32 @@ def miss_distances(geometry, centre):
 def gaussian_sinogram(geometry, centre, width):
     miss = miss_distances(geometry, centre)
     return np.sqrt(2 * np.pi) * width * np.exp(-(miss**2) / (2 * width**2))
+
+
+def posed_gaussian(vectors, shape, centre, width):
+    """Integrals of a Gaussian along the rays of the arguments of `from_vectors`."""
+
+    def rows(name):
+        return np.reshape(vectors[name], (-1, *(1,) * len(shape), len(centre)))
+
+    ends = rows("centres")
+    for name, index, count in zip("uv", np.indices(shape), shape, strict=False):
+        ends = ends + (index - (count - 1) / 2)[..., None] * rows(name)
+    along = rows("directions") if vectors.get("sources") is None else ends - rows("sources")
+    along, offset = along / np.linalg.norm(along, axis=-1, keepdims=True), ends - centre
+    squares = (offset**2).sum(-1) - (offset * along).sum(-1) ** 2
+    return np.sqrt(2 * np.pi) * width * np.exp(-squares / (2 * width**2))
+
+
+def band_limited_matrix(space, geometry, profile, period):
+    """The band-limited pixel's defining sum, for a period in bins."""
+    s, (delta,) = geometry.det_grid.coord_vectors[0], geometry.det_partition.cell_sides
+    rows = []
+    for angle in geometry.angles:
+        theta = geometry.det_axis(angle)
+        count = int(np.ceil(period * delta / 2 / np.abs(theta * space.cell_sides).max() - 1e-9))
+        nu = np.arange(1 - count, count) / (period * delta)
+        t = (space.points() - geometry.det_refpoint(angle)) @ theta
+        waves = np.exp(2j * np.pi * np.outer(s, nu)) * np.sinc(nu * delta) ** (DEGREES[profile] + 1)
+        rows.append((waves @ np.exp(-2j * np.pi * np.outer(nu, t))).real / (period * delta))
+    return space.cell_volume * np.concatenate(rows)

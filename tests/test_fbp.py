@@ -176,9 +176,9 @@ def test_options():
             tomo.Parallel2dGeometry(part(0, np.pi, 60), part(0.1, 1, 9)),
             "does not see the rotation axis",
         ),
-        (fan(src_shift_func=wobble), "shift functions"),
-        (cone(pitch=1), "helical"),
-        (cone(det_axes_init=[(0, 0, 1), (1, 0, 0)]), "first axis across"),
+        (fan(src_shift_func=lambda a: 4 * wobble(a)), "shift functions"),
+        (cone(90, pitch=9), "pitch, 9, is too large"),
+        (tomo.Parallel2dGeometry(part(0, np.deg2rad(160), 160), part(-1, 1, 9)), "wedge of 20"),
         (tomo.Parallel3dEulerGeometry(part([0, 0], [3, 2], (3, 2)), cone().det_partition), "Euler"),
     ],
 )

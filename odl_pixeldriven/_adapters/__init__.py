@@ -2,9 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from .._messages import import_extra
 from .matrix import Matrix
 
@@ -22,7 +19,8 @@ def as_linear_operator(A: Any) -> "LinearOperator":
     Parameters
     ----------
     A : odl.Operator
-        A transform, a filtered backprojection, or the adjoint of either.
+        A transform, a filtered backprojection, the adjoint of either, or multiples, sums and
+        compositions of these.
 
     Returns
     -------
@@ -38,21 +36,9 @@ def as_linear_operator(A: Any) -> "LinearOperator":
     >>> bool(np.isclose((M @ f) @ g, f @ (M.T @ g)))
     True
     """
-    from scipy.sparse.linalg import LinearOperator  # not needed at start-up
+    from .scipy_operator import MatrixOperator  # not needed at start-up
 
-    matrix = Matrix.of(A)
-
-    def product(matrix: Matrix, x: NDArray) -> NDArray:
-        if np.iscomplexobj(x) and matrix.dtype.kind != "c":
-            return product(matrix, x.real) + 1j * product(matrix, x.imag)
-        return matrix.times(np.asarray(x).reshape(matrix.in_shape)).ravel()
-
-    return LinearOperator(
-        (A.range.size, A.domain.size),
-        matvec=lambda x: product(matrix, x),
-        rmatvec=lambda x: product(matrix.T, x),
-        dtype=matrix.dtype,
-    )
+    return MatrixOperator(Matrix.of(A))
 
 
 def as_torch_module(A: Any) -> "torch.nn.Module":
@@ -65,7 +51,8 @@ def as_torch_module(A: Any) -> "torch.nn.Module":
     Parameters
     ----------
     A : odl.Operator
-        A transform, a filtered backprojection, or the adjoint of either.
+        A transform, a filtered backprojection, the adjoint of either, or multiples, sums and
+        compositions of these.
 
     Returns
     -------

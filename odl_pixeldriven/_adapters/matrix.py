@@ -1,37 +1,36 @@
-"""An operator seen as a plain matrix."""
+"""An operator, or an expression of operators, seen as a plain matrix."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import odl
 from numpy.typing import NDArray
 
-from .._compat import dtype_of
+from .._compat import as_numpy, dtype_of
 from .._operators.backend import unwrapped
 from .._operators.base import ArrayOperator
+
+_LEFT = odl.OperatorLeftScalarMult, odl.OperatorLeftVectorMult
+_RIGHT = odl.OperatorRightScalarMult, odl.OperatorRightVectorMult
+_PAIRS = odl.OperatorSum, odl.OperatorComp
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """The real matrix of an operator, or its transpose."""
+    """The matrix of an operator, or its conjugate transpose."""
 
-    operator: ArrayOperator
+    operator: odl.Operator
     transposed: bool = False
 
     @classmethod
     def of(cls, A: Any) -> "Matrix":
         """Return the matrix of a user's argument `A`."""
-        operator = unwrapped(A)
-        if not isinstance(operator, ArrayOperator):
-            raise TypeError(
-                f"`A` is a {type(A).__name__}; pass one of this package's operators or its "
-                "adjoint, and compose afterwards"
-            )
-        return cls(operator)
+        return cls(_rebuilt(A, "is"))
 
     @property
     def T(self) -> "Matrix":
-        """The transpose."""
+        """The conjugate transpose."""
         return replace(self, transposed=not self.transposed)
 
     @property
@@ -47,10 +46,46 @@ class Matrix:
     def times(self, x: NDArray) -> NDArray:
         """Multiply each array of a batch with any leading dimensions."""
         batch, x = x.shape[: x.ndim - len(self.in_shape)], np.require(x, self.dtype, "A")
-        out = np.empty(batch + self.T.in_shape, self.dtype)
-        multiply = (
-            self.operator._multiply_transposed if self.transposed else self.operator._multiply
+        with np.errstate(all="ignore"):
+            out = _product(self.operator, x.reshape(-1, *self.in_shape), self.transposed)
+        return out.reshape(batch + self.T.in_shape)
+
+
+def _rebuilt(A: Any, verb: str) -> odl.Operator:
+    """Return the same expression, with our operators in place of any ``RayTransform``."""
+    if isinstance(A, _PAIRS):
+        return type(A)(_rebuilt(A.left, "contains"), _rebuilt(A.right, "contains"))
+    if isinstance(A, _LEFT + _RIGHT):
+        return type(A)(
+            _rebuilt(A.operator, "contains"), A.scalar if hasattr(A, "scalar") else A.vector
         )
-        for index in np.ndindex(batch):
-            multiply(x[index], out[index])
+    operator = unwrapped(A)
+    if isinstance(operator, ArrayOperator) or (
+        verb == "contains" and isinstance(A, odl.ScalingOperator)
+    ):
+        return operator
+    raise TypeError(
+        f"`A` {verb} a {type(A).__name__}; pass this package's operators, their adjoints, or "
+        "multiples, sums and compositions of them, and apply anything else outside"
+    )
+
+
+def _product(A: Any, x: NDArray, transposed: bool) -> NDArray:
+    """Return a new array with the products of an expression and a batch along the first axis."""
+    if isinstance(A, ArrayOperator):
+        out = np.empty((len(x), *(A.domain if transposed else A.range).shape), x.dtype)
+        if len(x):
+            A._multiply_batch(x, out, transposed)
         return out
+    if isinstance(A, odl.OperatorSum):
+        return _product(A.left, x, transposed) + _product(A.right, x, transposed)
+    if isinstance(A, odl.OperatorComp):
+        first, second = (A.left, A.right) if transposed else (A.right, A.left)
+        return _product(second, _product(first, x, transposed), transposed)
+    factor = as_numpy(A.scalar if hasattr(A, "scalar") else A.vector).astype(x.dtype, copy=False)
+    factor = factor.conj() if transposed else factor
+    if isinstance(A, odl.ScalingOperator):
+        return x * factor
+    if isinstance(A, _RIGHT) == transposed:
+        return _product(A.operator, x, transposed) * factor
+    return _product(A.operator, x * factor, transposed)

@@ -1,6 +1,7 @@
-"""The ramp filter and its windows."""
+"""The ramp filter, its windows, and filtering along the columns of a detector."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -25,16 +26,85 @@ def response(size: int, filter_type: FilterType, cutoff: float) -> NDArray:
     """Return the filter at the frequencies of a real FFT of `size` bins of width 1.
 
     The ramp is sampled in space. Sampled in frequency, it would shift the image by a constant.
+    A function that does not start like a ramp is taken as it is.
     """
     lag = np.minimum(np.arange(size), size - np.arange(size))
     kernel = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
     kernel[0] = 0.25
-    frequency = 2 * np.fft.rfftfreq(size)
-    if callable(filter_type):
-        frequency[0] = 1e-9  # the window's limit at 0
-        window = finite_array(filter_type(frequency), "filter_type(frequency)") / frequency
-    else:
+    frequency, ramp = 2 * np.fft.rfftfreq(size), np.fft.rfft(kernel).real
+    if not callable(filter_type):
         name = filter_type.lower() if isinstance(filter_type, str) else filter_type
         check_choice(name, "filter_type", _WINDOWS)
-        window = _WINDOWS[name](frequency / cutoff)
-    return np.fft.rfft(kernel).real * window * (frequency <= cutoff)
+        return ramp * _WINDOWS[name](frequency / cutoff) * (frequency <= cutoff)
+
+    def evaluate(lowest: float) -> NDArray:
+        values = finite_array(filter_type(np.r_[lowest, frequency[1:]]), "filter_type(frequency)")
+        if values.shape not in ((), frequency.shape):
+            raise ValueError(
+                f"`filter_type` returns the shape {values.shape} for {len(frequency)} frequencies; "
+                "return one number for each"
+            )
+        return np.broadcast_to(values, frequency.shape)
+
+    values, further = evaluate(1e-9), evaluate(1e-6)[0]
+    if abs(values[0]) > 1.01e-3 * abs(further):
+        return (
+            np.r_[0 if abs(values[0]) < 0.9 * abs(further) else values[0], values[1:]]
+            / 2
+            * (frequency <= cutoff)
+        )
+    return ramp * values / np.r_[1e-9, frequency[1:]] * (frequency <= cutoff)
+
+
+def hilbert_response(size: int, filter_type: FilterType, cutoff: float) -> NDArray:
+    """Return the windowed Hilbert transform, for data that lie half a bin further on."""
+    lag = (np.arange(size) + size // 2) % size - size // 2
+    window = response(size, filter_type, cutoff) / response(size, "ram-lak", 1.0)
+    return np.fft.rfft(1 / (np.pi * (lag - 0.5))) * window
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """Filters along axis 1, from `width` bins to as many plus the `margins`."""
+
+    width: int
+    margins: tuple[int, int]
+    fade: NDArray  #: how the data continue past each end, as factors on the end bin
+    size: int  #: of the FFT
+    response: NDArray
+
+    def _filtered(self, padded: NDArray, transposed: bool) -> NDArray:
+        from scipy import fft  # not needed at start-up
+
+        spectrum, factors = fft.rfft(padded, overwrite_x=True), self.response
+        spectrum *= factors.conj() if transposed else factors
+        return fft.irfft(spectrum, self.size, overwrite_x=True)
+
+    def _places(self) -> tuple[slice, NDArray, NDArray]:
+        """Return where the data lie in the FFT's array, and their continuations on both sides."""
+        first, steps = self.margins[0], np.arange(len(self.fade))
+        return slice(first, first + self.width), first - 1 - steps, first + self.width + steps
+
+    def apply(self, data: NDArray) -> NDArray:
+        """Return the filtered data."""
+        data, (inner, left, right) = np.moveaxis(data, 1, -1), self._places()
+        padded = np.zeros((*data.shape[:-1], self.size), data.dtype)
+        padded[..., inner] = data
+        padded[..., left], padded[..., right] = (
+            data[..., :1] * self.fade,
+            data[..., -1:] * self.fade,
+        )
+        return np.moveaxis(
+            self._filtered(padded, False)[..., : self.width + sum(self.margins)], -1, 1
+        )
+
+    def transposed(self, filtered: NDArray) -> NDArray:
+        """Apply the transpose."""
+        filtered, (inner, left, right) = np.moveaxis(filtered, 1, -1), self._places()
+        padded = np.zeros((*filtered.shape[:-1], self.size), filtered.dtype)
+        padded[..., : filtered.shape[-1]] = filtered
+        padded = self._filtered(padded, True)
+        data = padded[..., inner]
+        data[..., 0] += padded[..., left] @ self.fade
+        data[..., -1] += padded[..., right] @ self.fade
+        return np.moveaxis(data, -1, 1)

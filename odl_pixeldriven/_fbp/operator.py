@@ -1,49 +1,48 @@
 """`fbp_op` and the operators behind it."""
 
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from .._compat import tomo
-from .._geometry.table import build_table
-from .._operators.backend import transform_of
+from .._compat import as_numpy, tomo
+from .._messages import warn
+from .._operators.backend import engine_of, transform_of
 from .._operators.base import ArrayOperator
 from .._operators.checks import positive_float
-from .._operators.engine import real_parts
+from .._operators.engine import Engine, real_parts
 from .._operators.progress import Progress, ticks
 from .._operators.transform import PixelDrivenRayTransform
-from .._projectors import make_projector
-from .._projectors.arrays import part, scale
-from .._projectors.threads import run
-from .filters import FilterType, response
-from .scan import scan_of
-
-#: Numbers per FFT call. It is fixed, so that the result does not depend on the threads.
-_BATCH = 2**16
+from .._projectors.arrays import scale
+from .filters import FilterType
+from .helix import determined_slices
+from .inversion import Filter, inversion_for
+from .scan import Scan, scan_of
 
 
 def fbp_op(
     ray_trafo: Any,
-    padding: bool = True,
+    padding: bool | Literal["edge"] = True,
     filter_type: FilterType = "Ram-Lak",
     frequency_scaling: float = 1.0,
 ) -> odl.Operator:
     """Return the filtered backprojection of a transform, with the arguments of ODL's.
 
-    It is quantitatively right for uneven and unsorted angles, half and full turns, off-centre
-    detectors, flat and curved fans, and short fan scans. In 3D it inverts parallel beams about
-    one axis, and applies Feldkamp's approximation (FDK) to circular cone beams.
+    It is quantitatively right for uneven and unsorted angles, half and full turns, short fan
+    scans, off-centre, rolled and curved detectors, and poses that stray a little. It applies
+    Feldkamp's approximation (FDK) to circular cone beams, and Katsevich's formula to helices.
+    It weighs the rays itself, so leave out ODL's ``parker_weighting`` and ``tam_danielson_window``.
 
     Parameters
     ----------
     ray_trafo : PixelDrivenRayTransform or RayTransform
-        The scan. Its weights, pixel model and profile play no part.
-    padding : bool, optional
-        Whether to pad the data with zeros. Without, the filter wraps around the detector.
+        The scan. Its weights and profile play no part. With ``pixel="sinc"`` the backprojection
+        takes the same fast route.
+    padding : bool or "edge", optional
+        True pads the data with zeros. "edge" continues them smoothly, for objects that are
+        wider than the detector. With False, the filter wraps around the detector.
     filter_type : str or callable, optional
         "Ram-Lak", "Shepp-Logan", "Cosine", "Hamming" or "Hann", from sharp to smooth; or the
         filter, ramp included, as a function of an array of frequencies from 0 to 1.
@@ -53,13 +52,21 @@ def fbp_op(
     Returns
     -------
     odl.Operator
-        A linear operator from ``ray_trafo.range`` to ``ray_trafo.domain``, with an adjoint.
+        A linear operator from ``ray_trafo.range`` to ``ray_trafo.domain``, with an adjoint. Its
+        attribute `slices` is the ``slice`` of the volume, along the rotation axis, that a helix
+        determines, and ``slice(None)`` for other scans.
 
     Raises
     ------
     ValueError
-        For a scan that it cannot invert: a missing wedge, a helix, Euler angles, shifts that
-        change from view to view, or a detector that misses the rotation axis.
+        For a scan that it cannot invert: a missing wedge, sources far from any circle or helix,
+        a pitch too large for the panel, or a detector that misses the rotation axis.
+
+    Warns
+    -----
+    UserWarning
+        For a scan that it inverts poorly or in part: views over 10° apart, an off-centre
+        detector without a full turn or enough overlap, or slices past the ends of a helix.
 
     Examples
     --------
@@ -70,13 +77,37 @@ def fbp_op(
     >>> bool((pd.fbp_op(A)(A(blob)) - blob).norm() < 0.005 * blob.norm())
     True
     """
-    cutoff = positive_float(frequency_scaling, "frequency_scaling")
-    if isinstance(ray_trafo, tomo.RayTransform):  # on any back end; "area" spares it a warning
+    choice = read_filter(padding, filter_type, frequency_scaling)
+    if isinstance(ray_trafo, tomo.RayTransform):  # on any back end
         scan = ray_trafo.domain, ray_trafo.geometry
-        ray_trafo = PixelDrivenRayTransform(*scan, proj_space=ray_trafo.range, pixel="area")
-    return FilteredBackProjection(
-        transform_of(ray_trafo, "ray_trafo"), padding, filter_type, cutoff
+        ray_trafo = PixelDrivenRayTransform(*scan, proj_space=ray_trafo.range, pixel="auto")
+    return FilteredBackProjection(transform_of(ray_trafo, "ray_trafo"), choice)
+
+
+def read_filter(padding: Any, filter_type: FilterType, frequency_scaling: float) -> Filter:
+    """Check the arguments of `fbp_op` that describe the filter."""
+    if isinstance(padding, str) and padding != "edge":
+        raise ValueError(f'`padding` is {padding!r}; pass True for zeros, "edge", or False')
+    cutoff = positive_float(frequency_scaling, "frequency_scaling")
+    return Filter(padding=padding, kind=filter_type, cutoff=cutoff)
+
+
+def checked_scan(engine: Engine, choice: Filter) -> tuple[Scan, slice]:
+    """Return a transform's scan and the slices that it determines, with a warning if not all."""
+    scan, image = scan_of(engine.image, engine.rays, choice.padding), engine.image
+    if not scan.orbit.climb:
+        return scan, slice(None)
+    slices, count = (
+        determined_slices(scan.orbit, scan.fan, image),
+        image.shape[np.abs(scan.orbit.axis).argmax()],
     )
+    if slices.stop - slices.start < count:
+        some = f"only slices {slices.start} to {slices.stop - 1}" if slices.stop else "none"
+        warn(
+            f"`ray_trafo`'s helix determines {some} of the {count} slices, and the others will be "
+            "wrong; crop the volume to the result's `slices`, or scan half a turn further"
+        )
+    return scan, slices
 
 
 class FilteredBackProjection(ArrayOperator):
@@ -84,89 +115,30 @@ class FilteredBackProjection(ArrayOperator):
 
     _takes = "sinogram"
 
-    def __init__(
-        self,
-        transform: PixelDrivenRayTransform,
-        padding: bool,
-        filter_type: FilterType,
-        cutoff: float,
-    ) -> None:
-        from scipy import fft  # not needed at start-up
-
+    def __init__(self, transform: PixelDrivenRayTransform, choice: Filter) -> None:
         super().__init__(transform.range, transform.domain, linear=True)
-        self._arguments = transform, padding, filter_type, cutoff
-        self._engine = engine = transform._engine
-        self._scan = scan = scan_of(engine, transform.angles, extend=padding)
-        table = build_table(engine.image, scan.rays, degree=1)
-        factor = np.full((1,) * len(table.shape), scan.factor)
-        options = replace(
-            engine.projector.options,
-            degree=1,
-            area=False,
-            squared=len(table.shape) == 2 and scan.rays.source is not None,
-        )
-        self._projector = make_projector(replace(table, factor=factor), options)
-        self._shape = (len(scan.rays.origin), *scan.rays.bins.shape)
-        self._width = self.domain.shape[1] if scan.resampling is None else scan.resampling.shape[0]
-        longest_lag = max(scan.first + self._width, self._shape[1] - scan.first)
-        self._size = fft.next_fast_len(2 * longest_lag, real=True) if padding else self._width
-        self._response = response(self._size, filter_type, cutoff).astype(options.dtype)
-        self._response = self._response.reshape(-1, *(1,) * (self.domain.ndim - 2))
-
-    def _filter(self, rows: NDArray) -> NDArray:
-        from scipy import fft
-
-        spectrum = fft.rfft(rows, self._size, axis=1)
-        with np.errstate(all="ignore"):
-            spectrum *= self._response
-        return fft.irfft(spectrum, self._size, axis=1, overwrite_x=True)
-
-    def _by_batches(self, function: Any) -> None:
-        views, size = self._shape[0], self._size * int(np.prod(self._shape[2:]))
-        batch = max(_BATCH // size, 1)
-
-        def work(start: int, stop: int) -> None:
-            for q in range(start * batch, stop * batch, batch):
-                function(slice(q, q + batch))
-
-        run(lambda: work, -(-views // batch), 32 * batch * size, self._projector.threads)
-
-    def _filtered(self, sinogram: NDArray) -> NDArray:
-        scan, filtered = self._scan, np.empty(self._shape, sinogram.dtype)
-
-        def prepare(views: slice) -> None:
-            weighted = np.empty_like(sinogram[views])
-            scale(sinogram[views], [part(w, views) for w in scan.weights], weighted)
-            rows = np.zeros_like(filtered[views])
-            rows[:, scan.first : scan.first + self._width] = (
-                weighted if scan.resampling is None else weighted @ scan.resampling.T
-            )
-            filtered[views] = self._filter(rows)[:, : self._shape[1]]
-
-        self._by_batches(prepare)
-        return filtered
-
-    def _filtered_transposed(self, projected: NDArray, out: NDArray) -> None:
-        scan = self._scan
-
-        def finish(views: slice) -> None:
-            rows = self._filter(projected[views])[:, scan.first : scan.first + self._width]
-            rows = rows if scan.resampling is None else rows @ scan.resampling
-            scale(rows, [part(w, views) for w in scan.weights], out[views])
-
-        self._by_batches(finish)
+        self._arguments = transform, choice.padding, choice.kind, choice.cutoff
+        self._engine = engine = engine_of(transform)
+        scan, self.slices = checked_scan(engine, choice)
+        self._inversion = inversion_for(engine.image, scan, choice, engine.options)
 
     def _multiply(self, x: NDArray, out: NDArray, progress: Progress = None) -> None:
         with ticks(progress, self._engine.work) as tick:
-            for given, target in real_parts(x, out):
-                self._projector.back(self._filtered(given), (), target, tick)
+            for given, target in real_parts(x.reshape(self._engine.flat_shape), out):
+                self._inversion.apply(given, target, tick)
 
     def _multiply_transposed(self, x: NDArray, out: NDArray, progress: Progress = None) -> None:
-        with ticks(progress, self._engine.work) as tick:
-            for given, target in real_parts(x, out):
-                projected = np.empty(self._shape, given.dtype)
-                self._projector.forward(given, projected, tick)
-                self._filtered_transposed(projected, target)
+        with ticks(progress, self._engine.work) as tick, self._engine.by_views(out) as flat:
+            for given, target in real_parts(x, flat):
+                self._inversion.transposed(given, target, tick)
+
+    def __mul__(self, other: Any) -> Any:
+        if getattr(other, "space", None) == self.domain and _tapers(as_numpy(other)):
+            warn(
+                "this looks like `parker_weighting` or `tam_danielson_window`, but `fbp_op` weighs "
+                "the rays itself, so they would be weighted twice; leave the factor out"
+            )
+        return super().__mul__(other)
 
     @cached_property
     def adjoint(self) -> odl.Operator:
@@ -183,6 +155,17 @@ class FilteredBackProjection(ArrayOperator):
     __str__ = __repr__
 
 
+def _tapers(weights: NDArray) -> bool:
+    """Tell whether weights fade out at both ends of the views, or at the top and bottom rows."""
+    if weights.dtype.kind == "c" or weights.min() < -1e-6:
+        return False
+    profiles = [
+        np.moveaxis(weights, a, 0).reshape(weights.shape[a], -1).mean(axis=1)
+        for a in {0, 2 % weights.ndim}
+    ]
+    return any(max(p[0], p[-1]) < 0.6 * p[len(p) // 2] for p in profiles)
+
+
 class _Adjoint(ArrayOperator):
     """``(sinogram weights)⁻¹ Fᵀ (image weights)`` for a filtered backprojection ``F``."""
 
@@ -190,7 +173,7 @@ class _Adjoint(ArrayOperator):
 
     def __init__(self, fbp: FilteredBackProjection) -> None:
         super().__init__(fbp.range, fbp.domain, linear=True)
-        self._fbp = fbp
+        self._fbp, self._engine = fbp, fbp._engine
         (image, *self._before), (sinogram, *after) = (
             fbp._engine.image_weights,
             fbp._engine.sinogram_weights,

@@ -1,4 +1,4 @@
-"""A scan as filtered backprojection needs it: one rigid view that turns about an axis."""
+"""A scan as filtered backprojection needs it: what to do to the data, and where to backproject."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,144 +7,162 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
-from .._geometry.rays import Rays, cross, dot
-from .._geometry.table import typical_depth
-from .._operators.engine import Engine
-from .redundancy import REMEDY, ray_weights
+from .._geometry.rays import Rays, dot
+from .._geometry.table import is_stack
+from .._projectors.arrays import part
+from .helix import check_helix, helix_cells
+from .orbit import Orbit, fit_orbit
+from .redundancy import FILLING, Fan, coverage_of, ray_weights
+from .upright import Upright, upright_for
 
-#: The widest angle from the middle of a curved detector that a flat one can stand in for.
-WIDEST_ARC = np.deg2rad(75)
+#: With ``padding="edge"``, the data fade out over this share of the width that the detector sees.
+RUN_OUT = 0.75
 
 
 @dataclass(frozen=True)
 class Scan:
-    """The steps before the filter, and the flat detector on which it works."""
+    """The steps before the filter: flatten, weigh, widen."""
 
-    rays: Rays  #: of that detector, which is wide enough for the filter's tails
-    weights: list[NDArray]  #: factors on the measured sinogram
-    first: int  #: where the measured bins start on that detector
-    resampling: Any  #: a sparse matrix from curved to flat bins, or None
-    factor: float  #: after the filter, for kernels that weigh by the squared inverse depth
+    orbit: Orbit
+    upright: Upright
+    fan: Fan
+    weights: list[NDArray]  #: factors on the flat data
+    #: Bins added before and after the columns, for the filter's tails, and how many of the added
+    #: ones on each side continue the data.
+    margins: tuple[int, int]
+    run_out: int
+    #: Rows added at both ends. They repeat the end rows, whose outer halves would fade otherwise.
+    rim: int
+    gains: NDArray  #: per view, after the filter
+    holes: NDArray  #: as in `Coverage`
+
+    @property
+    def rays(self) -> Rays:
+        """The rays of the widened detector."""
+        bins = self.upright.rays.bins
+        before = np.array([self.margins[0], self.rim])[: len(bins.shape)]
+        shape = np.add(bins.shape, [sum(self.margins), 2 * self.rim][: len(bins.shape)])
+        widened = Grid(bins.first - before * bins.step, bins.step, tuple(map(int, shape)))
+        return replace(self.upright.rays, bins=widened)
+
+    def copies(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Return each view to backproject: which it is of, how far it is turned, and its gain.
+
+        All views come first as they are. Those beside a hole then give part of their weight to
+        turned copies, which interpolates the data across it.
+        """
+        kept = np.ones(len(self.gains))
+        views, turns, shares = [np.arange(len(kept))], [0 * kept], [kept]
+        for view, side in np.argwhere(self.holes[:, :2]):
+            hole, cell = self.holes[view, [side, 2]]
+            count = round(hole / FILLING)
+            places = np.arange(1, count) / count
+            views.append(np.full(count - 1, view))
+            turns.append(places * hole * (2 * side - 1))
+            shares.append((1 - places) * hole / count / cell)
+            kept[view] -= shares[-1].sum()
+        every = np.concatenate(views)
+        return every, np.concatenate(turns), np.concatenate(shares) * self.gains[every]
+
+    def take(self, views: NDArray) -> "Scan":
+        """Return some of the views, with the weights that they have in the whole."""
+        weights = [w[views] if len(w) > 1 else w for w in self.weights]
+        upright, orbit = self.upright.take(views), self.orbit.take(views)
+        per_view = {"gains": self.gains[views], "holes": self.holes[views]}
+        return replace(self, orbit=orbit, upright=upright, weights=weights, **per_view)
+
+    def cropped(self, rows: slice) -> tuple["Scan", slice]:
+        """Return the scan of some flat rows, and the measured rows that these need."""
+        old = self.upright
+        flat, needed = replace(old.rays, bins=old.rays.bins.cut(rows)), rows
+        upright = Upright(flat, flat, old.rigid)
+        if old.rays is not old.measured:
+            # Rows map to curves that bend little, so a few columns and a margin find their ends.
+            (width, height), bins = flat.bins.shape, flat.bins
+            few = Grid(
+                bins.first, bins.step * [max(width - 1, 1) / 16, max(height - 1, 1)], (17, 2)
+            )
+            places = Upright(old.measured, replace(flat, bins=few), old.rigid).places(slice(None))[
+                ..., 1
+            ]
+            places = np.clip(np.nan_to_num(places), 0, old.measured.bins.shape[1] - 1)
+            needed = slice(
+                max(int(places.min()) - 3, 0),
+                min(int(places.max()) + 5, old.measured.bins.shape[1]),
+            )
+            upright = Upright(
+                replace(old.measured, bins=old.measured.bins.cut(needed)), flat, old.rigid
+            )
+        weights = [part(w, slice(None), slice(None), rows) for w in self.weights]
+        return replace(self, upright=upright, weights=weights), needed
 
 
-def scan_of(engine: Engine, angles: NDArray, *, extend: bool) -> Scan:
+def scan_of(image: Grid, rays: Rays, padding: Any) -> Scan:
     """Describe a scan, or refuse one that has no filtered backprojection."""
-    rays, geometry = engine.rays, engine.setup.geometry
-    axis = _check_rigid(engine, angles)
-    view = rays.take(slice(1))
-    corners = engine.image.corners() - geometry.translation
-    reach = float(np.linalg.norm(corners - np.outer(corners @ axis, axis), axis=1).max())
-    line = _in_plane(view, geometry.translation, axis)
-    u = rays.bins.centres(0)[None]
-    directions = line.directions(u)[0]
-    if line.source is None:
-        offsets = cross(directions, line.points(u)[0])
-        weights = [ray_weights(angles, offsets, fan=False, reach=reach)]
+    orbit = fit_orbit(rays)
+    upright = upright_for(rays, orbit)
+    flat, (disc, corners) = upright.rays, orbit.reach(image)
+    view = _typical_view(flat, orbit)
+    u = flat.bins.centres(0)[None]
+    directions, points = view.directions(u)[0], view.points(u)[0]
+    # In the typical view, the rays run along y and the source moves along x.
+    offsets = points[:, 0] * directions[:, 1] - points[:, 1] * directions[:, 0]
+    fan = Fan(offsets, np.inf if orbit.radii is None else float(orbit.radii.mean()), disc, corners)
+    if orbit.climb:
+        check_helix(orbit, upright, fan)
+        weights, gains = [np.ones((1, 1))], helix_cells(orbit.angles) / (2 * np.pi)
+        holes = np.zeros((len(gains), 3))
     else:
-        radius = float(np.linalg.norm(line.source))
-        offsets = np.arctan2(cross(-line.source, directions), dot(-line.source, directions))
-        weights = [ray_weights(angles, offsets, fan=True, reach=np.arcsin(min(reach / radius, 1)))]
-        weights.append(radius * np.cos(offsets)[None])
-    if geometry.ndim == 3:
+        coverage = coverage_of(orbit.angles, fan)
+        weights, holes = [ray_weights(coverage, fan), directions[None, :, 1]], coverage.holes
+        gains = 1 / (
+            np.sqrt(dot(flat.axes[:, 0], flat.axes[:, 0]) - dot(flat.axes[:, 0], flat.heading) ** 2)
+            * flat.bins.step[0]
+        )
+        if flat.source is not None:
+            gains *= orbit.radii * dot(flat.origin - flat.source, flat.heading)
+    if orbit.axis.size:
         weights = [w[..., None] for w in weights]
-        if view.source is not None:
-            flat = np.linalg.norm(line.points(u)[0] - line.source, axis=1)[:, None]
-            height = (view.origin - view.source)[0] @ view.axes[0, 1] + rays.bins.centres(1)
-            weights.append((flat / np.hypot(flat, height))[None])
-    resampling = None
-    if rays.curvature is not None:
-        rays, resampling = _flattened(rays)
-        line = _in_plane(rays.take(slice(1)), geometry.translation, axis)
-    before, after = _margins(line, reach) if extend else (0, 0)
-    bins, shift = rays.bins, np.eye(len(rays.bins.shape))[0]
-    shape = (before + bins.shape[0] + after, *bins.shape[1:])
-    rays = replace(rays, bins=Grid(bins.first - before * bins.step * shift, bins.step, shape))
-    factor = 1 / float(bins.step[0])
-    if rays.source is not None:
-        factor *= (
-            abs(float((rays.origin - rays.source)[0] @ rays.normal[0]))
-            / typical_depth(engine.image, rays) ** 2
-        )
-    return Scan(rays, weights, before, resampling, factor)
+        if flat.source is not None and not orbit.climb:
+            assert view.source is not None
+            level = np.linalg.norm(points - view.source, axis=1)[:, None]
+            heights = (orbit.height_of(flat.origin) - orbit.height_of(flat.source)).mean()
+            heights = heights + flat.bins.centres(1) * (flat.axes[0, 1] @ orbit.axis[0])
+            weights.append((level / np.hypot(level, heights))[None])
+    margins, run_out = _margins(view, fan, padding)
+    rim = int(len(image.shape) == 3 and not is_stack(image, flat) and not orbit.climb)
+    return Scan(orbit, upright, fan, weights, margins, run_out, rim, gains, holes)
 
 
-def _check_rigid(engine: Engine, angles: NDArray) -> NDArray:
-    """Return the rotation axis, zeros in 2D, if source and detector turn about it as one."""
-    rays, geometry = engine.rays, engine.setup.geometry
-    if geometry.motion_partition.ndim > 1:
-        raise ValueError(f"`ray_trafo` has Euler angles, not one rotation axis; {REMEDY}")
-    if getattr(geometry, "pitch", 0):
-        raise ValueError(f"`ray_trafo` is a helical scan, which FDK does not cover; {REMEDY}")
-    turns = geometry.rotation_matrix(angles)
-    for points in (rays.origin,) if rays.source is None else (rays.origin, rays.source):
-        at_rest = np.einsum("qji,qj->qi", turns, points - geometry.translation)
-        if np.ptp(at_rest, axis=0).max() > 1e-6 * engine.image.step.min():
-            raise ValueError(f"`ray_trafo`'s shift functions change from view to view; {REMEDY}")
-    if getattr(geometry, "src_radius", 1) == 0:
-        raise ValueError(f"`ray_trafo`'s source sits on the rotation axis; {REMEDY}")
-    if geometry.ndim == 2:
-        return np.zeros(2)
-    if np.abs(np.abs(rays.axes[0] @ geometry.axis) - [0, 1]).max() > 1e-9:
-        raise ValueError(
-            "`ray_trafo`'s detector must have its first axis across the rotation axis and its "
-            f"second along it; change `det_axes_init` and transpose the data, or {REMEDY}"
-        )
-    return geometry.axis
+def _typical_view(flat: Rays, orbit: Orbit) -> Rays:
+    """Return the mean view from above, with the axis at 0 and the source on the negative y axis."""
+    basis = np.stack([orbit.tangents, orbit.inward], axis=2)
 
+    def seen(vectors: NDArray) -> NDArray:
+        return (vectors[:, None] @ basis).mean(axis=0)
 
-def _in_plane(view: Rays, centre: NDArray, axis: NDArray) -> Rays:
-    """Return one view in 2D, seen from above, with the rotation axis at 0."""
-    basis = np.eye(2)
-    if len(axis) == 3:
-        basis = np.stack([view.axes[0, 0], np.cross(axis, view.axes[0, 0])], axis=1)
-    source = None if view.source is None else (view.source - centre) @ basis
-    bins = Grid(view.bins.first[:1], view.bins.step[:1], view.bins.shape[:1])
+    source = None if flat.source is None else seen(flat.source - orbit.centre)
+    origin, axes = seen(flat.origin - orbit.centre), seen(flat.axes[:, 0])[None]
     return Rays(
-        (view.origin - centre) @ basis, view.axes[:, :1] @ basis, bins, source, None, view.curvature
+        origin,
+        axes,
+        flat.bins.leading(1),
+        source,
+        direction=np.array([[0.0, 1.0]]) if source is None else None,
     )
 
 
-def _margins(line: Rays, reach: float) -> tuple[int, int]:
-    """Return the bins to add at both ends to take in the image's shadow, within reason."""
-    if line.source is not None:
-        reach = min(reach, 0.9 * float(np.linalg.norm(line.source)))
-    turn = np.linspace(0, 2 * np.pi, 360)
-    shadow = line.parameters(reach * np.stack([np.cos(turn), np.sin(turn)], axis=-1)[None])
-    index, count = (shadow - line.bins.first) / line.bins.step, line.bins.shape[0]
-    before, after = np.clip([2 - index.min(), index.max() + 3 - count], 0, 2 * count).astype(int)
-    return int(before), int(after)
+def _margins(view: Rays, fan: Fan, padding: Any) -> tuple[tuple[int, int], int]:
+    """Return the bins to add at both ends, and how many of them continue the data.
 
-
-def _flattened(arc: Rays) -> tuple[Rays, Any]:
-    """Return a flat detector across the middle ray of an arc, and cubic interpolation onto it."""
-    from scipy.sparse import csr_array  # not needed at start-up
-
-    assert arc.source is not None
-    middle, view, count = arc.bins.middle[None], arc.take(slice(1)), arc.bins.shape[0]
-    along, u = arc.directions(middle), arc.bins.centres(0)[None]
-    if dot(view.directions(u), along[:1]).min() < np.cos(WIDEST_ARC):
-        raise ValueError(
-            f"`ray_trafo`'s fan is wider than {2 * np.rad2deg(WIDEST_ARC):g}°; {REMEDY}"
-        )
-    flat = Rays(
-        arc.points(middle)[:, 0], along[..., ::-1] * [1, -1], arc.bins, arc.source, arc.field
-    )
-    places = flat.take(slice(1)).parameters(view.points(u))[0]
-    step = np.abs(np.diff(places)).min()
-    bins = Grid(np.array([places.min()]), np.array([step]), (int(np.ptp(places) / step) + 1,))
-    flat = replace(flat, bins=bins)
-    index = (
-        view.parameters(flat.take(slice(1)).points(bins.centres(0)[None]))[0] - u[0, 0]
-    ) / arc.bins.step
-    nodes = np.arange(-1, 3)
-    x = (index - np.floor(index))[:, None]
-    values = np.stack(
-        [
-            np.prod((x - np.delete(nodes, n)) / (nodes[n] - np.delete(nodes, n)), axis=1)
-            for n in range(4)
-        ],
-        axis=1,
-    )
-    columns = np.clip(np.floor(index).astype(int)[:, None] + nodes, 0, count - 1)
-    rows = np.repeat(np.arange(len(index)), 4)
-    return flat, csr_array((values.ravel(), (rows, columns.ravel())), shape=(len(index), count))
+    With padding they take in the image's shadow, within reason. Without, they only make the
+    detector reach equally far to both sides.
+    """
+    radius, spare = (min(fan.corners, 0.9 * fan.radius), 2) if padding else (fan.sides[1], 0)
+    turn = np.linspace(0, 2 * np.pi, 721)
+    shadow = view.parameters(radius * np.stack([np.cos(turn), np.sin(turn)], axis=-1)[None])
+    index, count = (shadow - view.bins.first) / view.bins.step, view.bins.shape[0]
+    run_out = round(RUN_OUT * count * 2 * fan.sides[1] / sum(fan.sides)) if padding == "edge" else 0
+    wanted = np.round([spare - index.min(), index.max() + spare + 1 - count])
+    before, after = np.clip(wanted, 0, 2 * count).astype(int).tolist()
+    return (before, after), run_out

@@ -26,6 +26,12 @@ class Grid:
         """Return the grid of the first `count` axes."""
         return Grid(self.first[:count], self.step[:count], self.shape[:count])
 
+    def cut(self, some: slice) -> "Grid":
+        """Return the grid of some cells in a row along the last axis."""
+        start, stop, _ = some.indices(self.shape[-1])
+        first = np.r_[self.first[:-1], self.first[-1] + start * self.step[-1]]
+        return Grid(first, self.step, (*self.shape[:-1], stop - start))
+
     def mesh(self) -> tuple[NDArray, ...]:
         """Return the centres along all axes, shaped to broadcast against each other."""
         return np.ix_(*(self.centres(axis) for axis in range(len(self.shape))))

@@ -232,6 +232,6 @@ def cast(
         di, dj = (h * fa[0] - 2.0 * fb[0]) * h + fc[0], (h * fa[1] - 2.0 * fb[1]) * h + fc[1]
         width = larger_size(di, dj) * gain * (0.5 * frame.scale) / (1.0 + h * h)
         density = 1.0 / width
-    if spec.squared:
+    if spec.inverting:
         gain *= gain
     return Shadow(position - origin, width, density), gain

@@ -31,10 +31,10 @@ from .memory import gather_quads, item, load, load_window, pick, prefetch, store
 from .spec import PARALLEL, Spec
 from .tiles import Pair, lane_grid, tile_at
 
-#: The most bins that a pixel may feed through windows.
-MOST_TAPS = 16
+#: The widest window, and the most bins that a pixel may feed through windows.
+WIDEST, MOST_TAPS = 32, 16
 #: Zeros before and after each view's bins: a window, and its shifts for the taps.
-GAP = 32 + MOST_TAPS
+GAP = WIDEST + MOST_TAPS
 #: Views per running float32 sum.
 VIEWS_PER_SUM = 128
 
@@ -94,6 +94,11 @@ def _find(
 
 
 @inline
+def _bins(spec: Spec, data: NDArray, start: int, cell: Vector) -> Vector:
+    return pick(load_window(spec, data, start), cell)
+
+
+@inline
 def _pick(
     spec: Spec, frame: Frame, blocks: Blocks, taps: int, data: NDArray, first: int, scratch: Scratch
 ) -> None:
@@ -102,19 +107,33 @@ def _pick(
         cell, shadow, gain = _find(spec, frame, block, lead_for(spec, taps), scratch)
         start = first + item(scratch.starts, block)
         window = load_window(spec, data, start)
-        if taps == 2:
+        if not spec.permutes:  # one short load per lane, from a window that exists in name only
+            bins = gather_quads(data, start, cell & (WIDEST - 1))
+            before = own_tail(spec, shadow, taps, 1)
+            value = (1.0 - before) * bins[0]
+            for n in range(2, spec.taps):
+                past = own_tail(spec, shadow, taps, n)
+                value, before = value + difference(before, past) * bins[n - 1], past
+            value += before * bins[spec.taps - 1]
+        elif taps == 2:
             rise = load_window(spec, data, start + 1) - window
             if spec.area:
                 value = pick(window, cell) + pick(rise, cell) * own_tail(spec, shadow, taps, 1)
             else:  # even with rounding, this is not negative where the bins are not
                 value = pick(window - rise, cell) + pick(rise, cell) * shadow.centre
         else:
-            value, before = splat(spec, 0.0), splat(spec, 1.0)
-            for n in range(1, taps):
-                past = own_tail(spec, shadow, taps, n)
-                value += difference(before, past) * pick(window, cell)
-                window, before = load_window(spec, data, start + n), past
-            value += before * pick(window, cell)
+            # The first taps are written out, so that they share what they have in common.
+            one, two = own_tail(spec, shadow, taps, 1), own_tail(spec, shadow, taps, 2)
+            last = own_tail(spec, shadow, taps, 3) if taps > 3 else two
+            value = (1.0 - one) * pick(window, cell) + difference(one, two) * _bins(
+                spec, data, start + 1, cell
+            )
+            if taps > 3:
+                value += difference(two, last) * _bins(spec, data, start + 2, cell)
+            for n in range(4, taps):
+                before, last = last, own_tail(spec, shadow, taps, n)
+                value += difference(before, last) * _bins(spec, data, start + n - 1, cell)
+            value += last * _bins(spec, data, start + taps - 1, cell)
         at = block * spec.lanes
         store(scratch.sums, at, load(spec, scratch.sums, at) + value * gain)
 
@@ -157,17 +176,18 @@ def _add_view(
     down, across = longest_steps(spec, frame, blocks.half, blocks.half)
     span = down * (spec.block_height - 1) + across * (spec.block_width - 1)
     taps = max(taps_for(spec, max(down, across)), spec.taps)
-    if spec.permutes and span + 1.01 <= spec.window and taps <= MOST_TAPS:
+    window, most = (spec.window, MOST_TAPS) if spec.permutes else (WIDEST, spec.taps)
+    if span + 1.01 <= window and taps <= most:
         lead = lead_for(spec, int(taps))
         _survey(
             spec.precise if spec.beam == PARALLEL else spec.single,
             frame,
             blocks,
-            spec.window,
+            window,
             lead,
             scratch,
         )
-        if not spec.area or taps == spec.taps:
+        if not (spec.area and spec.permutes) or taps == spec.taps:
             _pick(spec, frame, blocks, spec.taps, data, first, scratch)
         elif taps == spec.taps + 1:
             _pick(spec, frame, blocks, spec.taps + 1, data, first, scratch)

@@ -6,8 +6,13 @@ pixel models, profiles, precisions and CPUs.
 """
 
 import hashlib
+import pickle
+import sys
+import time
+import uuid
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -15,7 +20,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba import types
-from numba.core import ir
+from numba.core import ir, serialize
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
@@ -26,6 +31,10 @@ from numba.core.untyped_passes import IRProcessing
 from numba.extending import NativeValue, models, register_model, unbox
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+#: Seconds after one notice of compiling in which the kernels that follow need no other.
+QUIET = 15.0
+_last_notice = -QUIET
 
 
 @cache
@@ -131,7 +140,9 @@ def inline(function: F) -> F:
 
 def kernel(function: F) -> F:
     """Compile an entry point that releases the GIL and is cached on disk where possible."""
-    dispatcher = numba.njit(nogil=True, pipeline_class=_Compiler, **_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        return cast(F, _refuse_to_interpret)
+    dispatcher = numba.njit(nogil=True, pipeline_class=_KernelCompiler, **_OPTIONS)(function)
     try:
         dispatcher._cache = _CheckedCache(function)
     except RuntimeError:
@@ -139,12 +150,60 @@ def kernel(function: F) -> F:
     return cast(F, dispatcher)
 
 
+def _refuse_to_interpret(*_: Any) -> None:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but the kernels of odl_pixeldriven are made of vector "
+        "instructions and exist only compiled; unset it, or use NUMBA_BOUNDSCHECK=1 to debug"
+    )
+
+
+class _KernelCompiler(_Compiler):
+    def define_pipelines(self) -> list[Any]:
+        global _last_notice
+        if time.monotonic() > _last_notice + QUIET and sys.stderr and sys.stderr.isatty():
+            print(
+                "\rodl_pixeldriven: compiling for this kind of scan, once; it takes seconds",
+                file=sys.stderr,
+            )
+            _last_notice = time.monotonic()
+        return super().define_pipelines()
+
+
 class _CheckedCache(FunctionCache):
-    """numba's cache, which can mix up files when two processes save at the same moment."""
+    """numba's cache, made so that no file and no failure costs more than a compilation.
+
+    numba numbers its files, and processes that save at the same moment can swap them, even
+    between kinds of CPU. Here a file is named after all that its code depends on, and carries a
+    checksum, so there is no index to go wrong.
+    """
+
+    def _path(self, sig: Any, codegen: Any) -> tuple[Path, bytes]:
+        stamp = self._impl.locator.get_source_stamp()
+        code = numba.__version__, numba.config.BOUNDSCHECK, stamp, _sources_digest()
+        key = repr((tuple(map(str, sig)), codegen.magic_tuple(), code))
+        name = f"{self._impl.filename_base}.{hashlib.sha256(key.encode()).hexdigest()[:16]}.nbc"
+        return Path(self._cache_path, name), key.encode()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        found = super().load_overload(sig, target_context)
-        return found if found is not None and found.signature.args == tuple(sig) else None
+        target_context.refresh()
+        path, key = self._path(sig, target_context.codegen())
+        with suppress(Exception):  # unpickling may raise anything
+            stored = path.read_bytes()
+            if stored[:32] == hashlib.sha256(key + stored[32:]).digest():
+                return self._impl.rebuild(target_context, pickle.loads(stored[32:]))
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        path, key = self._path(sig, data.codegen)
+        draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
+        try:
+            content = serialize.dumps(self._impl.reduce(data))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(hashlib.sha256(key + content).digest() + content)
+            draft.replace(path)
+        except OSError:
+            with suppress(OSError):
+                draft.unlink()
 
 
 @cache

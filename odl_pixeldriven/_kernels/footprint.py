@@ -14,15 +14,18 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .compiler import inline
-from .lanes import Vector, any_above, difference, floor, unit
+from .lanes import Vector, any_above, difference, floor, splat, unit
 from .spec import PARALLEL, Spec
 
 #: Something for each of four bins in a row.
 Quad: TypeAlias = tuple[Vector, Vector, Vector, Vector]
+Ends: TypeAlias = tuple[float, float]
 
 #: Bins of zeros at both ends of a detector axis. Cells are clamped to ``[0, bins + PAD]``.
 #: A quad that starts at either limit lies in the padding, whatever its weights.
 PAD = 4
+#: Stands in for the density of a shadow without a width.
+DENSEST = 1e30
 
 
 class Shadow(NamedTuple):
@@ -66,38 +69,59 @@ def _beyond(spec: Spec, shadow: Shadow, knot: float) -> Vector:
 
 
 @inline
-def _mean_square(a: Vector, b: Vector) -> Vector:
-    return (a * (a + b) + b * b) * (1 / 3)
+def _rounding(shadow: Shadow, knot: float) -> Vector:
+    """Return what an interval's mean overshoot of a knot has over its centre's."""
+    across = max(shadow.width * 0.5 - abs(shadow.centre - knot), 0.0)
+    return across * (across * min(shadow.density * 0.5, DENSEST))
+
+
+@inline
+def _in_cell(spec: Spec, shadow: Shadow, cell: float, ends: Ends) -> tuple[Vector, Vector, Vector]:
+    """Return an interval's fraction from `cell` on, and what the cell gives its outer two bins."""
+    one, zero = splat(spec, 1.0), splat(spec, 0.0)
+    if not ends[0] <= cell < ends[1]:
+        return one if cell < ends[0] else zero, zero, zero
+    start = _beyond(spec, shadow, cell) if cell > ends[0] else one
+    half = (start - _beyond(spec, shadow, cell + 1.0) if cell + 1.0 < ends[1] else start) * 0.5
+    low, high = unit(low_end(spec, shadow) - cell), unit(high_end(spec, shadow) - cell)
+    square = (low * (low + high) + high * high) * (1 / 3)
+    return start, half * max(square + (1.0 - (low + high)), 0.0), half * square
+
+
+@inline
+def tail_within(spec: Spec, shadow: Shadow, n: float, ends: Ends) -> Vector:
+    """Return the `tail` of a shadow that lies between two knots, which spares the others."""
+    knot = float(n - spec.degree)  # the first cell that feeds bin n
+    x = shadow.centre - knot
+    if spec.degree == 0:
+        return _beyond(spec, shadow, knot)
+    if not spec.area:
+        return (
+            unit(x)
+            if spec.degree == 1
+            else (unit(x) * unit(x) + (1.0 - unit(2.0 - x) * unit(2.0 - x))) * 0.5
+        )
+    if spec.degree == 1:
+        result = unit(x) + _rounding(shadow, knot) if knot > ends[0] else unit(x)
+        return result - _rounding(shadow, knot + 1.0) if knot + 1.0 < ends[1] else result
+    later, held_back, _ = _in_cell(spec, shadow, knot + 1.0, ends)
+    return min(later - held_back + _in_cell(spec, shadow, knot, ends)[2], 1.0)
 
 
 @inline
 def tail(spec: Spec, shadow: Shadow, n: float) -> Vector:
     """Return the fraction of a pixel that goes to the bins from `n` on."""
-    knot = float(n - spec.degree)  # the first cell that feeds bin n
-    if spec.degree == 0:
-        return _beyond(spec, shadow, knot)
-    low, high = low_end(spec, shadow) - knot, high_end(spec, shadow) - knot
-    if spec.degree == 1:
-        if not spec.area:
-            return unit(low)
-        past = _beyond(spec, shadow, knot + 1.0)
-        return past + (_beyond(spec, shadow, knot) - past) * ((unit(low) + unit(high)) * 0.5)
-    if not spec.area:
-        return (unit(low) * unit(low) + (1.0 - unit(2.0 - low) * unit(2.0 - low))) * 0.5
-    middle, past = _beyond(spec, shadow, knot + 1.0), _beyond(spec, shadow, knot + 2.0)
-    early = (_beyond(spec, shadow, knot) - middle) * _mean_square(unit(low), unit(high))
-    late = (middle - past) * _mean_square(unit(2.0 - low), unit(2.0 - high))
-    return min(middle + (early - late) * 0.5, 1.0)
+    return tail_within(spec, shadow, n, (-np.inf, np.inf))
 
 
 @inline
-def next_tails(spec: Spec, shadow: Shadow, inside: bool) -> tuple[Vector, Vector, Vector]:
-    """Return the tails of bins 1 to 3. It is quicker if all lies `inside` the spec's taps."""
-    if inside and spec.degree == 1 and not spec.area:
-        one = min(shadow.centre, 1.0)
-        two = min(shadow.centre - one, 1.0) if spec.taps > 3 else shadow.centre - one
-        return one, two, shadow.centre - one - two
-    return tail(spec, shadow, 1.0), tail(spec, shadow, 2.0), tail(spec, shadow, 3.0)
+def next_tail(spec: Spec, shadow: Shadow, n: float, inside: bool) -> Vector:
+    """Return the tail of a bin after 0. It is quicker if all lies `inside` the spec's taps."""
+    if not inside:
+        return tail(spec, shadow, n)
+    if spec.degree == 1 and not spec.area and (n == 1.0 or n == spec.taps - 1.0):
+        return min(shadow.centre, 1.0) if n == 1.0 else max(shadow.centre - (n - 1.0), 0.0)
+    return tail_within(spec, shadow, n, (0.0, float(spec.taps - spec.degree)))
 
 
 @inline
@@ -114,7 +138,8 @@ def own_tail(spec: Spec, shadow: Shadow, taps: int, n: int) -> Vector:
     that cell was found by `lead_for`.
     """
     if spec.area:
-        return tail(spec, shadow, n + 1.0 - lead_for(spec, taps))
+        first = 1.0 - lead_for(spec, taps)
+        return tail_within(spec, shadow, n + first, (first, first + (taps - spec.degree)))
     x = shadow.centre - 1.0
     if spec.degree == 1:
         return x

@@ -324,3 +324,35 @@ def as_real(_: Any, spec: Any, integers: Any) -> Any:
     """Convert lanes of int32 to the spec's numbers."""
     kind = lanes_for(spec)
     return kind(spec, integers), lambda c, b, s, a: b.sitofp(a[1], kind.llvm)
+
+
+@intrinsic
+def alternate(_: Any, spec: Any, even: Any, odd: Any) -> Any:
+    """Return the vector that repeats two numbers, such as the parts of a complex one."""
+    kind = lanes_for(spec)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x, y = (_widen(context, builder, kind, signature.args[n], args[n]) for n in (1, 2))
+        return shuffle(builder, x, y, (n + n % 2 * kind.count for n in range(kind.count)))
+
+    return kind(spec, even, odd), emit
+
+
+@intrinsic
+def evens(_: Any, x: Any) -> Any:
+    """Return each even lane twice."""
+    return x(x), lambda c, b, s, a: shuffle(b, a[0], a[0], (n & ~1 for n in range(x.count)))
+
+
+@intrinsic
+def complex_sum(_: Any, x: Any) -> Any:
+    """Return the sums of the even lanes and of the odd lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        while value.type.count > 2:
+            value = builder.fadd(*split(builder, value, value.type.count // 2))
+        parts = [builder.extract_element(value, I32(n)) for n in range(2)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(x.dtype, 2)(x), emit

@@ -178,5 +178,5 @@ def cast(
     return (
         _on_flat(spec, frame.u, frame.depth, u, b, inverse),
         _on_flat(spec, frame.v, frame.depth, v, b, inverse),
-        inverse * inverse,
+        inverse if spec.inverting else inverse * inverse,
     )

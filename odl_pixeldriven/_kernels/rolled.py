@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .compiler import inline
 from .fixed import locate
-from .footprint import Shadow, next_tails, tail
+from .footprint import Shadow, tail
 from .lanes import Vector, as_real, difference, iota, reciprocal, splat
 from .memory import item, load, load_window, store
 from .panel import Frame, step_at
@@ -64,8 +64,9 @@ def _project(
                 k = as_real(spec, cell)
                 for tap in range(walk.taps):
                     mass = from_voxel(spec, line, window, cell - part, fraction, tap, several)
-                    a, b, _ = next_tails(spec, _shadows(spec, line, frame, column, start, k), False)
-                    total, one, two, k = total + mass, one + a * mass, two + b * mass, k + 1.0
+                    u = _shadows(spec, line, frame, column, start, k)
+                    one, two = one + tail(spec, u, 1.0) * mass, two + tail(spec, u, 2.0) * mass
+                    total, k = total + mass, k + 1.0
             _add(
                 spec, panel, column, row, difference(total if column == first else left, one), gain
             )

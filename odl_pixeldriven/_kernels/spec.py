@@ -21,7 +21,7 @@ class Spec:
     degree: int  #: of the profile, a B-spline: 0 is the box, 1 the hat, 2 the quadratic
     area: bool  #: whether a pixel casts an interval rather than a point
     taps: int  #: bins that the unrolled code serves at once; loops see to any more
-    squared: bool = False  #: weigh by 1 / depth², as filtered backprojection does
+    inverting: bool = False  #: weigh as inversions do: a fan by 1 / depth², a helix by 1 / depth
     registers: int = 1  #: per vector; several hide each other's latency
     wide: bool = True  #: whether a window is two registers rather than one
     level: bool = False  #: in 3D, whether a line along z keeps its depth

@@ -7,7 +7,7 @@ sums its tails in registers over the whole band, and only then scatters.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,13 +26,20 @@ from .beams import (
     transposed,
 )
 from .compiler import inline, kernel
-from .footprint import PAD, Shadow, clamp, first_cell, high_end, low_end, next_tails, reaches
+from .footprint import PAD, Shadow, clamp, first_cell, high_end, low_end, next_tail, reaches
 from .lanes import Vector, any_above, difference, floor, iota, splat, where_set, whole
 from .memory import item, load, store
 from .scatter import FIRST_TURN, Scatter, flush, fold, push
 from .spec import PARALLEL, Spec
 from .tiles import Pair, copy_span
 
+#: A lane's whole mass, and what goes past each of its bins; zeros beyond the spec's taps.
+Tails: TypeAlias = tuple[Vector, ...]
+
+#: The most taps of a spec.
+MOST_TAPS = 6
+#: Columns of a band that several views pass over in turn, while they are in the cache.
+SECTION = 512
 #: Columns per row. Past this slope the strips run straight down, and most go row by row.
 STEEPEST = 12.0
 #: Bins over which a lane may drift, beyond its pixels' own width, before it goes row by row.
@@ -145,29 +152,65 @@ def _sum_tails(
     cell: Vector,
     plain: bool,
     scratch: Scratch,
-) -> tuple[Vector, Vector, Vector, Vector]:
+) -> Tails:
     """Return the mass of each lane over a run of noted rows, and its tails after `cell`.
 
     A `plain` run is clear of the source, and lies inside the spec's taps.
     """
-    total = one = two = three = splat(spec, 0.0)
+    total = one = two = three = four = five = splat(spec, 0.0)
     for n in range(run[0], run[1]):
         shadow, gain = _shadows(spec, frame, scratch.notes, n, cell, plain)
         mass = gain * load(spec, pixels, n * pixels.shape[1] + item(scratch.marks, n))
         if spec.beam != PARALLEL:
             mass = where_set(item(scratch.marks, n + NOTED), mass)
-        a, b, c = next_tails(spec, shadow, plain)
-        total, one, two = total + mass, one + a * mass, two + b * mass
+        total += mass
+        one += next_tail(spec, shadow, 1.0, plain) * mass
+        two += next_tail(spec, shadow, 2.0, plain) * mass
         if spec.taps > 3:
-            three += c * mass
-    return total, one, two, three
+            three += next_tail(spec, shadow, 3.0, plain) * mass
+        if spec.taps > 4:
+            four += next_tail(spec, shadow, 4.0, plain) * mass
+        if spec.taps > 5:
+            five += next_tail(spec, shadow, 5.0, plain) * mass
+    return total, one, two, three, four, five
+
+
+@inline
+def _scatter_tails(
+    spec: Spec,
+    tails: Tails,
+    more: bool,
+    cell: Vector,
+    limit: float,
+    slot: int,
+    scatter: Scatter,
+    turn: int,
+) -> int:
+    """Scatter the bins' shares from `cell`. If `more` passes follow, the last tail is theirs."""
+    zero, last = splat(spec, 0.0), spec.taps - 1
+    for first in range(0, spec.taps, 4):
+        quad = (
+            _share(tails, first, last, more, zero),
+            _share(tails, first + 1, last, more, zero),
+            _share(tails, first + 2, last, more, zero),
+            _share(tails, first + 3, last, more, zero),
+        )
+        turn = push(spec, scatter, turn, (whole(min(cell + first, limit)) + slot) * 4, quad)
+    return turn
+
+
+@inline
+def _share(tails: Tails, n: int, last: int, more: bool, zero: Vector) -> Vector:
+    if n < last:
+        return difference(tails[n], tails[n + 1])
+    return tails[last] if n == last and not more else zero
 
 
 @inline
 def _near_an_end(spec: Spec, low: Vector, high: Vector, cell: Vector) -> bool:
-    """Tell whether a point might leave the cells of the spec's taps, if only by rounding."""
+    """Tell whether a shadow might leave the cells of the spec's taps, if only by rounding."""
     room = min(low - cell, cell + (spec.taps - spec.degree) - high)
-    return not spec.area and any_above(-room, -ROUNDING)
+    return spec.degree > 0 and any_above(-room, -ROUNDING)
 
 
 @inline
@@ -189,14 +232,11 @@ def _project_strip(
         while more:  # one pass, unless pixels are wider than bins
             more = reaches(spec, high, frame.most, cell + (spec.taps - 1))
             if together and not (more or again or _near_an_end(spec, low, high, cell)):
-                total, one, two, three = _sum_tails(spec, frame, pixels, run, cell, True, scratch)
+                tails = _sum_tails(spec, frame, pixels, run, cell, True, scratch)
             else:
-                total, one, two, three = _sum_tails(spec, frame, pixels, run, cell, False, scratch)
-            total, left = left if again else total, three if spec.taps > 3 else two
-            last = zero if more else left
-            third, fourth = (difference(two, three), last) if spec.taps > 3 else (last, zero)
-            quad = difference(total, one), difference(one, two), third, fourth
-            turn = push(spec, scratch.scatter, turn, (whole(cell) + slot) * 4, quad)
+                tails = _sum_tails(spec, frame, pixels, run, cell, False, scratch)
+            tails, left = (left if again else tails[0], *tails[1:]), tails[spec.taps - 1]
+            turn = _scatter_tails(spec, tails, more, cell, frame.most, slot, scratch.scatter, turn)
             cell, again = min(cell + (spec.taps - 1), frame.most), True
     return turn
 
@@ -213,11 +253,12 @@ def _project_band(
     bins: int,
     sheet: Sheet,
     rows: Pair,
+    left: int,
     slot: int,
     scratch: Scratch,
     turn: int,
 ) -> int:
-    """Cut a band into strips and scatter them, and return the next turn."""
+    """Scatter the strips that start in a band's section from column `left`; return the next turn."""
     row, half = (rows[0] + rows[1]) // 2, 0.5 * (rows[1] - rows[0])
     source_row, source_column = (view[13], view[12]) if sheet.turned else (view[12], view[13])
     distance = view[14] * row - source_row
@@ -230,8 +271,10 @@ def _project_band(
     if spec.beam != PARALLEL:
         width = _grained((width - GRAIN * half) / (1.0 + abs(bend) * half))
     margin = np.ceil(half * (steepest + GRAIN) / (1.0 - abs(bend) * half)) + 1.0
-    border, before = -margin, _grained(lean - bend * margin)
-    while border < sheet.columns + margin:
+    border = (np.ceil((left + margin) / width) * width if left else 0.0) - margin
+    end = left + SECTION if left + SECTION < sheet.columns else sheet.columns + margin
+    before = _grained(lean + bend * border)
+    while border < end:
         border += width
         after = _grained(lean + bend * border)
         column, slope = border - 0.5 * width, 0.5 * (before + after)
@@ -287,12 +330,16 @@ def forward(
             sheet = Sheet(sheets[side], shape[1 - side], side == 1)
             for top in range(part[0] * height, shape[side], part[1] * height):
                 rows = top, min(top + height, shape[side])
-                for q in range(count):
-                    view = views[q0 + q]
+                for n in range(count * -(-sheet.columns // SECTION)):
+                    view, slot, left = (
+                        views[q0 + n % count],
+                        n % count * length,
+                        n // count * SECTION,
+                    )
                     down = abs(view[14] * 0.5 * shape[0] - view[12])
                     if sheet.turned == (down < abs(view[14] * 0.5 * shape[1] - view[13])):
                         turn = _project_band(
-                            spec, view, bins, sheet, rows, q * length, scratch, turn
+                            spec, view, bins, sheet, rows, left, slot, scratch, turn
                         )
         flush(spec, scratch.scatter, turn)
         for q in range(count):

@@ -6,8 +6,10 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from .._compat import as_numpy, dtype_of, element_of
+from .._compat import as_numpy, dtype_of, element_of, is_lazy_view
+from .._projectors.threads import spread
 from .checks import shape_fault
+from .engine import Engine
 from .progress import Progress
 
 
@@ -16,6 +18,8 @@ class ArrayOperator(odl.Operator):
 
     #: What errors call the operator's input.
     _takes: str
+    #: Of the transform that this operator is, or belongs to.
+    _engine: Engine
 
     def __call__(self, x: Any, out: Any = None, **kwargs: Any) -> Any:
         """Apply the operator to an element or array, optionally into `out`."""
@@ -70,6 +74,8 @@ class ArrayOperator(odl.Operator):
             exact = np.empty(target.shape, dtype)
             self._multiply(given, exact, progress)
             np.copyto(target, exact)
+        if is_lazy_view(result):  # then `target` is a copy
+            result.data.copy_(result.data.new_tensor(target))
         # ODL compares a returned `out` with itself number by number, and fails on NaN.
         return result if out is None else None
 
@@ -80,6 +86,12 @@ class ArrayOperator(odl.Operator):
     def _multiply_transposed(self, x: NDArray, out: NDArray) -> None:
         """Do the same with the plain transpose, which knows nothing of the spaces' weights."""
         raise NotImplementedError
+
+    def _multiply_batch(self, x: NDArray, out: NDArray, transposed: bool) -> None:
+        """Apply the matrix or its transpose to each array along the first axis."""
+        multiply = self._multiply_transposed if transposed else self._multiply
+        work, threads = self._engine.work, self._engine.projector.threads
+        spread(lambda n, _: multiply(x[n], out[n]), len(x), work, threads)
 
 
 def _strides_in_use(array: NDArray) -> list[int]:

@@ -1,6 +1,9 @@
 """From a setup to the transform and its weighted adjoint on NumPy arrays."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +15,12 @@ from .._geometry.rays import Rays
 from .._geometry.reading import rays_of
 from .._geometry.table import build_table
 from .._kernels.cpu import chosen_path
-from .._projectors import make_projector
+from .._projectors import Options, Projector, make_projector, period_of
 from .._projectors.arrays import Factors, scale
-from .._projectors.base import Options
+from .models import DEGREES
+from .norm import inner, largest_eigenvalue
 from .progress import Progress, ticks
-from .setup import DEGREES, Setup
+from .setup import Setup
 from .spaces import weights_of
 
 
@@ -27,26 +31,38 @@ class Engine:
     adjoint is then ``(image weights)⁻¹ Aᵀ (sinogram weights)``, whatever the spaces are.
     """
 
-    def __init__(self, setup: Setup, rays: Rays | None = None) -> None:
+    def __init__(self, setup: Setup, scan: Rays | None = None) -> None:
         self.setup = setup
-        self.rays = rays or take_rows(
-            rays_of(setup.geometry), setup.geometry.motion_partition.shape, setup.rows
-        )
+        #: The rays of the whole geometry, and those of this operator's views.
+        self.scan = self.rays = scan or rays_of(setup.geometry)
+        if setup.rows is not None:
+            numbers = np.arange(len(self.scan.origin)).reshape(
+                setup.geometry.motion_partition.shape
+            )
+            self.rays = self.scan.take(numbers[setup.rows].ravel())
         self.image = grid_of(setup.domain.partition, "vol_space")
         self.dtype = dtype_of(setup.domain)
         self.image_weights = weights_of(setup.domain, "vol_space")
         self.sinogram_weights = weights_of(setup.range, "proj_space")
-        degree, real = DEGREES[setup.profile], np.finfo(self.dtype).dtype.name
-        options = Options(chosen_path(), real, degree, setup.pixel == "area", setup.threads)
-        self.projector = make_projector(build_table(self.image, self.rays, degree), options)
-        self._flat_shape = (len(self.rays.origin), *self.rays.bins.shape)
+        self.options = Options(
+            path=chosen_path(),
+            dtype=np.finfo(self.dtype).dtype.name,
+            degree=DEGREES[setup.profile],
+            area=setup.pixel == "area",
+            threads=setup.threads,
+            period=period_of(self.image, self.scan) if setup.pixel == "sinc" else None,
+        )
+        self.table = build_table(self.image, self.rays, self.options.degree)
+        self.projector = make_projector(self.table, self.options)
+        self.flat_shape = (len(self.rays.origin), *self.rays.bins.shape)
         #: Pixel-views per call.
         self.work = setup.domain.size * len(self.rays.origin) * (2 if self.dtype.kind == "c" else 1)
         largest, *others = self.sinogram_weights
         self._relative_weights = [largest / self.image_weights[0].item(), *others]
-        self._adjoint_weights = [self._by_view(w) for w in self._relative_weights]
+        #: What the adjoint multiplies a sinogram by, before the transpose.
+        self.adjoint_weights = [self.by_view(w) for w in self._relative_weights]
 
-    def _by_view(self, factor: NDArray) -> NDArray:
+    def by_view(self, factor: NDArray) -> NDArray:
         """Merge the axes of a factor that stand for Euler angles into one axis of views."""
         split = factor.ndim - len(self.rays.bins.shape)
         if max(factor.shape[:split]) > 1:
@@ -55,11 +71,16 @@ class Engine:
 
     def forward(self, image: NDArray, out: NDArray, progress: Progress = None) -> None:
         """Write the sinogram of `image` to `out`."""
-        direct = out.shape == self._flat_shape or out.flags.c_contiguous
-        flat = out.reshape(self._flat_shape) if direct else np.empty(self._flat_shape, out.dtype)
-        with ticks(progress, self.work) as tick:
+        with ticks(progress, self.work) as tick, self.by_views(out) as flat:
             for given, target in real_parts(image, flat):
                 self.projector.forward(given, target, tick)
+
+    @contextmanager
+    def by_views(self, out: NDArray) -> Iterator[NDArray]:
+        """Yield a sinogram to write to, with one axis of views, whose numbers end up in `out`."""
+        direct = out.shape == self.flat_shape or out.flags.c_contiguous
+        flat = out.reshape(self.flat_shape) if direct else np.empty(self.flat_shape, out.dtype)
+        yield flat
         if not direct:
             out[...] = flat.reshape(out.shape)
 
@@ -68,12 +89,12 @@ class Engine:
     ) -> None:
         """Write the plain transpose, applied to ``weights * sinogram``, to `out`."""
         with ticks(progress, self.work) as tick:
-            for given, target in real_parts(sinogram.reshape(self._flat_shape), out):
+            for given, target in real_parts(sinogram.reshape(self.flat_shape), out):
                 self.projector.back(given, weights, target, tick)
 
     def adjoint(self, sinogram: NDArray, out: NDArray, progress: Progress = None) -> None:
         """Write the backprojection of `sinogram` to `out`."""
-        self.transpose(sinogram, out, progress, self._adjoint_weights)
+        self.transpose(sinogram, out, progress, self.adjoint_weights)
         with np.errstate(all="ignore"):
             for factor in self.image_weights[1:]:
                 out /= factor
@@ -85,32 +106,37 @@ class Engine:
         self.forward(image, out)
         scale(out, self._relative_weights, out)
 
+    def as_stack(self, count: int) -> Projector | None:
+        """Return the projector for so many real 2D problems along a last axis, if this is one."""
+        if len(self.image.shape) > 2 or self.dtype.kind == "c":
+            return None
+        return make_projector(replace(self.table, slices=count), self.options)
+
     @cached_property
     def norm(self) -> float:
-        """The operator norm, by power iteration.
+        """The operator norm.
 
-        The matrix has no negative entry, so neither has its top singular vector, and a constant
-        image is a start that cannot miss it.
+        Without negative entries, the matrix has none in its top singular vector, and a constant
+        image is a start that cannot miss it. With them, seeded noise makes sure.
         """
-        real = self.projector.options.dtype
-        image, sinogram = np.ones(self.image.shape, real), np.empty(self._flat_shape, real)
-        weights = [self._by_view(w) for w in self.sinogram_weights]
-        estimate = 0.0
-        for _ in range(200):
+        start = np.ones(self.image.shape, self.options.dtype)
+        if self.options.period:
+            start += np.random.default_rng(0).standard_normal(start.shape, start.dtype)
+        sinogram = np.empty(self.flat_shape, start.dtype)
+        (relative, *weights), size = self.adjoint_weights, 0.0
+
+        def normal(image: NDArray, out: NDArray) -> float:
+            nonlocal size
             self.projector.forward(image, sinogram)
-            largest = float(sinogram.max())
-            if largest == 0:
-                return 0.0
-            sinogram /= largest  # keeps any unit of length within float32
-            previous = estimate
-            estimate = largest * _norm(sinogram, weights) / _norm(image, self.image_weights)
-            if estimate - previous <= 1e-7 * estimate:
-                break
-            self.projector.back(sinogram, weights[1:], image)
+            # Dividing by the matrix's size, twice, keeps any unit of length within float32.
+            size = size or math.sqrt(inner(sinogram, sinogram, ()) / image.size) or 1.0
+            np.divide(sinogram, size, out=sinogram)
+            self.projector.back(sinogram, [np.full_like(relative, 1 / size), *weights], out)
             for factor in self.image_weights[1:]:
-                image /= factor
-            image /= image.max()
-        return estimate
+                out /= factor
+            return size * math.sqrt(relative.item())
+
+        return largest_eigenvalue(normal, start, self.image_weights[1:])
 
 
 def real_parts(given: NDArray, out: NDArray) -> list[tuple[NDArray, NDArray]]:
@@ -118,17 +144,3 @@ def real_parts(given: NDArray, out: NDArray) -> list[tuple[NDArray, NDArray]]:
     if out.dtype.kind == "c":
         return [(given.real, out.real), (given.imag, out.imag)]
     return [(given, out)]
-
-
-def _norm(values: NDArray, weights: Factors) -> float:
-    squares = np.square(values)
-    for factor in weights[1:]:
-        squares *= factor
-    return math.sqrt(weights[0].item()) * math.sqrt(squares.sum(dtype=float))
-
-
-def take_rows(rays: Rays, shape: tuple[int, ...], rows: NDArray | None) -> Rays:
-    """Return the views in some `rows`, where the views form an array of the given shape."""
-    if rows is None:
-        return rays
-    return rays.take(np.arange(len(rays.origin)).reshape(shape)[rows].ravel())

@@ -18,11 +18,19 @@ def ticks(progress: Progress, total: float) -> Iterator[Tick]:
         yield None
     elif progress is True:
         tqdm = import_extra("tqdm.auto", "progress").tqdm
-        with (
-            tqdm(total=100, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar,
-            ticks(lambda done: bar.update(int(100 * done) - bar.n), total) as tick,
-        ):
-            yield tick
+        with tqdm(total=100, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+            started = False
+
+            def show(done: float) -> None:
+                nonlocal started
+                if not started:  # the first piece of work may have had to compile
+                    bar.reset()
+                    bar.n = bar.last_print_n = bar.initial = int(100 * done)
+                    started = True
+                bar.update(int(100 * done) - bar.n)
+
+            with ticks(show, total) as tick:
+                yield tick
     elif callable(progress):
         done = 0.0
 

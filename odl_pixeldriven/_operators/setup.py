@@ -12,11 +12,10 @@ from .._compat import edited_geometry
 #: The layout of pickled state. A new layout gets a new number, and `from_state` a migration.
 FORMAT = 1
 
-DEGREES = {"box": 0, "hat": 1, "quadratic": 2}
 _SHIFTS = ("src_shift_func", "det_shift_func")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Setup:
     """The checked arguments of an operator. Tables and kernels are derived from it."""
 
@@ -54,7 +53,7 @@ class Setup:
                 f"this operator was pickled in format version {state.get('version')}, but this "
                 f"release reads up to version {FORMAT}; upgrade odl-pixeldriven"
             )
-        angles = state["geometry"].angles
+        angles = getattr(state["geometry"], "angles", None)
         shifts = {name: _Shift(angles, values) for name, values in state["shifts"].items()}
         state = state | {"geometry": edited_geometry(state["geometry"], **shifts)}
         return cls(**{field.name: state[field.name] for field in fields(cls)})
@@ -74,7 +73,7 @@ def _can_pickle(function: Any) -> bool:
 class _Shift:
     """A shift function, exact at the angles where it was sampled and linear between them."""
 
-    angles: NDArray
+    angles: Any
     values: NDArray
 
     def __call__(self, angle: NDArray) -> NDArray:

@@ -9,8 +9,9 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from .._compat import as_numpy, dtype_of, space_like
+from .._compat import as_numpy, compact, dtype_of, space_like
 from .._geometry.grid import Grid
+from .gaps import rounding_of
 
 _ANGLE_LABELS = {1: [r"$\varphi$"], 2: [r"$\vartheta$", r"$\varphi$"]}
 _ANGLE_LABELS[3] = [*_ANGLE_LABELS[2], r"$\psi$"]
@@ -31,8 +32,7 @@ def weights_of(space: Any, name: str) -> list[NDArray]:
             "adjoint needs; use a constant or an array as `weighting`, with the exponent 2"
         )
     values = as_numpy(weighting.const if hasattr(weighting, "const") else weighting.array)
-    values = np.broadcast_to(values, space.shape)
-    values = values[tuple(slice(None if stride else 1) for stride in values.strides)]
+    values = compact(np.broadcast_to(values, space.shape))
     if values.dtype.kind == "c" and values.imag.any():
         raise ValueError(f"`{name}` has complex weights; use positive, finite real ones")
     if not 0 < values.real.min() <= values.real.max() < np.inf:
@@ -129,6 +129,20 @@ def _space_with(
             "a float64 space"
         )
     return space_like(like, partition, weights, labels)
+
+
+def evened(views: Any) -> Any:
+    """Return a partition of angles that are even but for rounding as a uniform one."""
+    if views.ndim > 1 or views.size < 3:
+        return views
+    (angles,), count = views.coord_vectors, views.size
+    step, even = np.ptp(angles) / (count - 1), np.linspace(angles[0], angles[-1], count)
+    slack = min(rounding_of(angles), 0.01 * step)
+    if not 1e-6 * slack < np.abs(angles - even).max() <= slack:
+        return views
+    ends, usual = np.r_[views.min_pt, views.max_pt], even[[0, -1]] + [-step / 2, step / 2]
+    start, stop = np.where(np.abs(ends - usual) <= 2 * slack, usual, ends)
+    return odl.nonuniform_partition(even, min_pt=start, max_pt=stop)
 
 
 def views_partition(angles: NDArray) -> Any:

@@ -1,4 +1,4 @@
-"""`PixelDrivenRayTransform` and its adjoint."""
+"""`PixelDrivenRayTransform`."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -9,16 +9,19 @@ import odl
 from numpy.typing import ArrayLike, NDArray
 
 from .._compat import edited_geometry
+from .._geometry.poses import Vectors, vectors_of
 from .._projectors.arrays import read_only
+from .adjoint import PixelDrivenBackProjection
 from .base import ArrayOperator
-from .build import engine_for_angles, engine_for_geometry
-from .engine import Engine, take_rows
+from .build import Choices, engine_for_angles, engine_for_geometry
+from .engine import Engine
 from .progress import Progress
 from .setup import Setup
-from .spaces import Divisible, views_partition
+from .spaces import Divisible, evened, views_partition
+from .vectors import geometry_from_matrices, geometry_from_vectors
 
 AngleWeights: TypeAlias = Literal["cells", "periodic", "sparse"] | ArrayLike
-Pixel: TypeAlias = Literal["point", "area"]
+Pixel: TypeAlias = Literal["auto", "point", "area", "sinc"]
 Profile: TypeAlias = Literal["hat", "quadratic", "box"]
 
 
@@ -50,28 +53,34 @@ class PixelDrivenRayTransform(ArrayOperator):
     vol_space : odl.DiscretizedSpace
         The images: uniform, on the CPU, of float32, float64, complex64 or complex128.
     geometry : odl Geometry
-        A parallel or fan beam geometry in 2D, a parallel or flat cone beam geometry in 3D.
+        Any of ODL's geometries, or a subclass of its base classes, with a flat or cylindrical
+        detector.
     proj_space : odl.DiscretizedSpace, optional
         The range. By default it has the paper's inner product, bin size times `angle_weights`.
     angle_weights : {"cells", "periodic", "sparse"} or array_like, optional
         The weight of each view: the cells of the angle partition, the same wrapped around the
         partition's extent, all 1, or one positive number per angle.
-    pixel : {"point", "area"}, optional
-        Whether a pixel's mass lands on one point, as in the paper, or is spread over its
-        shadow. Use "area" unless pixels are finer than bins.
+    pixel : {"point", "auto", "area", "sinc"}, optional
+        "point" gives the paper's sums, which are accurate only for pixels far finer than bins.
+        "area" spreads each pixel over its shadow. **Pass "auto"** to get whichever of the two
+        is accurate. "sinc" takes the image as band-limited, and is the fastest for large
+        parallel beam scans; its matrix has small negative entries, which rules out MLEM, and
+        one NaN spreads everywhere.
     profile : {"hat", "quadratic", "box"}, optional
-        The response of a bin: a linear or a quadratic B-spline, or the bin itself. The box
-        needs ``pixel="area"``.
+        The response of a bin: a linear or a quadratic B-spline, or the bin itself. By default
+        it is the hat, unless "auto" picks the area model, which then gets the box. Points
+        cannot have the box.
     threads : int, optional
-        By default the cores that the process may use, at most ``NUMBA_NUM_THREADS``. Results
-        do not depend on it.
+        By default the cores that the process may use. Results do not depend on it.
+    use_cache : bool, optional
+        Accepted as by ``RayTransform``. It changes nothing, since no arrays are kept.
 
     Warns
     -----
     ResolutionWarning
-        If pixels are more than 1.25 bins wide under ``pixel="point"``.
+        If the pixel model and the profile are known to be several percent off for this scan.
     UserWarning
-        If the angles leave a wedge, or pixels lie outside the source's circle.
+        If the angles leave a wedge, or pixels come too near to the source and are left out.
 
     Examples
     --------
@@ -79,7 +88,7 @@ class PixelDrivenRayTransform(ArrayOperator):
     >>> import odl_pixeldriven as pd
     >>> from odl.applications import tomo
     >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
-    >>> A = pd.PixelDrivenRayTransform(space, tomo.parallel_beam_geometry(space, 30))
+    >>> A = pd.PixelDrivenRayTransform(space, tomo.parallel_beam_geometry(space, 30), pixel="auto")
     >>> f, g = odl.phantom.shepp_logan(space, modified=True), A.range.one()
     >>> A(f).shape
     (30, 47)
@@ -88,6 +97,8 @@ class PixelDrivenRayTransform(ArrayOperator):
     """
 
     _takes = "image"
+    #: As on ``RayTransform``.
+    impl, use_cache = "pixel_driven", True
 
     def __init__(
         self,
@@ -97,12 +108,20 @@ class PixelDrivenRayTransform(ArrayOperator):
         proj_space: odl.DiscretizedSpace | None = None,
         angle_weights: AngleWeights = "cells",
         pixel: Pixel = "point",
-        profile: Profile = "hat",
+        profile: Profile | None = None,
         threads: int | None = None,
+        use_cache: bool = True,
     ) -> None:
         self._check_geometry(geometry)
-        options = proj_space, angle_weights, pixel, profile, threads
-        self._start(engine_for_geometry(vol_space, geometry, *options))
+        choices = Choices(
+            proj_space=proj_space,
+            angle_weights=angle_weights,
+            pixel=pixel,
+            profile=profile,
+            threads=threads,
+        )
+        self._start(engine_for_geometry(vol_space, geometry, choices))
+        self.use_cache = use_cache
 
     @staticmethod
     def _check_geometry(geometry: Any) -> None:
@@ -165,6 +184,96 @@ class PixelDrivenRayTransform(ArrayOperator):
         """
         return cls._around(engine_for_angles(vol_space, angles, det_partition, degrees, **kwargs))
 
+    @staticmethod
+    def from_vectors(
+        vol_space: odl.DiscretizedSpace,
+        det_shape: int | tuple[int, ...],
+        centres: ArrayLike,
+        u: ArrayLike,
+        v: ArrayLike | None = None,
+        *,
+        sources: ArrayLike | None = None,
+        directions: ArrayLike | None = None,
+        **options: Any,
+    ) -> "PixelDrivenRayTransform":
+        """Build the operator for a pose per view, as in tomosynthesis, C-arms and robots.
+
+        Each array has one row per view, in the coordinates of `vol_space`; a single vector
+        stands for all views. `u` and `v` may be skew, and oblique to the rays.
+
+        Parameters
+        ----------
+        vol_space : odl.DiscretizedSpace
+            The images or volumes.
+        det_shape : int or tuple of int
+            The number of bins along `u` and, for a volume, along `v`.
+        centres : array_like
+            The middle of the detector.
+        u, v : array_like
+            The steps from one bin to the next. An image has no `v`.
+        sources, directions : array_like, optional
+            Give one: the source of a fan or cone, or the direction of parallel rays.
+        **options
+            The keyword arguments of the class. Each view weighs 1, unless you pass
+            `angle_weights`.
+
+        Returns
+        -------
+        PixelDrivenRayTransform
+
+        Examples
+        --------
+        A source that slides along a fixed detector:
+
+        >>> import odl
+        >>> import odl_pixeldriven as pd
+        >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+        >>> sources = [(x, -5) for x in (-1, 0, 1)]
+        >>> A = pd.PixelDrivenRayTransform.from_vectors(
+        ...     space, 41, (0, 1.5), (0.1, 0), sources=sources, pixel="auto"
+        ... )
+        >>> A(space.one()).data[:, 20].round(2).tolist()
+        [2.02, 2.0, 2.02]
+        """
+        given: Any = centres, u, v, sources, directions
+        geometry = geometry_from_vectors(vol_space, det_shape, Vectors(*given))
+        return PixelDrivenRayTransform(vol_space, geometry, **options)
+
+    @staticmethod
+    def from_matrices(
+        vol_space: odl.DiscretizedSpace,
+        det_shape: int | tuple[int, ...],
+        matrices: ArrayLike,
+        **options: Any,
+    ) -> "PixelDrivenRayTransform":
+        """Build the operator for a projection matrix per view, as calibrations give them.
+
+        Parameters
+        ----------
+        vol_space, det_shape, **options
+            As for `from_vectors`.
+        matrices : array_like
+            Of the shape (views, 3, 4), or (views, 2, 3) for an image. Each maps a point
+            ``(x, y, z, 1)`` to a multiple of ``(column, row, 1)``, with bin 0 centred at 0. Its
+            scale and sign are free: the middle of `vol_space` is taken to be in front of the
+            source, and the range measures its bins there.
+
+        Returns
+        -------
+        PixelDrivenRayTransform
+
+        Examples
+        --------
+        >>> import odl
+        >>> import odl_pixeldriven as pd
+        >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+        >>> A = pd.PixelDrivenRayTransform.from_matrices(space, 41, [[[65, 20, 100], [0, 1, 5]]])
+        >>> (A.vectors.sources.round(6) + 0).tolist()
+        [[0.0, -5.0]]
+        """
+        geometry = geometry_from_matrices(vol_space, det_shape, matrices)
+        return PixelDrivenRayTransform(vol_space, geometry, **options)
+
     def subset(self, index: slice | ArrayLike) -> Self:
         """Return the operator on some of the views, with this operator's weights.
 
@@ -202,12 +311,10 @@ class PixelDrivenRayTransform(ArrayOperator):
                 f"`index` picks an array of shape {rows.shape}; pass a flat list, not empty"
             )
         picked = self._rows[rows]
-        views = views_partition(setup.geometry.motion_grid.coord_vectors[0][picked])
+        views = evened(views_partition(setup.geometry.motion_grid.coord_vectors[0][picked]))
         space = Divisible.of(self.range).cut(0, rows, views.append(self.range.partition.byaxis[1:]))
         part = replace(setup, range=space, rows=picked, angle_weights=setup.angle_weights[rows])
-        return self._around(
-            Engine(part, take_rows(self._engine.rays, setup.angle_weights.shape, rows))
-        )
+        return self._around(Engine(part, self._engine.scan))
 
     @property
     def _rows(self) -> NDArray:
@@ -228,8 +335,33 @@ class PixelDrivenRayTransform(ArrayOperator):
 
     @property
     def angles(self) -> NDArray:
-        """The angle of each row of the sinogram, in radians; the first one of Euler angles."""
+        """The angle of each row of the sinogram, in radians.
+
+        Of Euler angles it is the first, and for a pose per view it is the view's number.
+        """
         return self._engine.setup.geometry.motion_grid.coord_vectors[0][self._rows]
+
+    @property
+    def vectors(self) -> Vectors:
+        """The pose of each row of the sinogram, as the arguments of `from_vectors`.
+
+        The attributes `centres`, `u`, `v`, `sources` and `directions` are new arrays, or None.
+        The whole is also a mapping, for ``**``.
+
+        Examples
+        --------
+        >>> import odl_pixeldriven as pd
+        >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(16))
+        >>> poses = A.vectors
+        >>> poses.centres[5] += 0.3 * poses.u[5]  # the detector had slipped in one view
+        >>> B = A.from_vectors(A.domain, 16, **poses, angle_weights=A.angle_weights)
+        """
+        if self._engine.rays.curvature is not None:
+            raise ValueError(
+                "the detector is curved, which `vectors` cannot describe; correct it through the "
+                "shift functions of its geometry"
+            )
+        return vectors_of(self._engine.rays)
 
     @property
     def angle_weights(self) -> NDArray:
@@ -238,7 +370,7 @@ class PixelDrivenRayTransform(ArrayOperator):
 
     @property
     def pixel(self) -> str:
-        """The pixel model, "point" or "area"."""
+        """The pixel model in use: "point", "area" or "sinc"."""
         return self._engine.setup.pixel
 
     @property
@@ -266,12 +398,14 @@ class PixelDrivenRayTransform(ArrayOperator):
         )
 
     @property
-    def adjoint(self) -> "PixelDrivenBackProjection":
+    def adjoint(self) -> PixelDrivenBackProjection:
         """The backprojection: the exact adjoint for the inner products of both spaces."""
         return self._adjoint
 
     def norm(self, estimate: bool = False, **kwargs: Any) -> float:
-        """Estimate the operator norm. The result is the same on every run, and is remembered.
+        """Estimate the operator norm, from at most 24 projections and backprojections.
+
+        The result is the same on every run, and is remembered.
 
         Parameters
         ----------
@@ -303,6 +437,15 @@ class PixelDrivenRayTransform(ArrayOperator):
     def _multiply_transposed(self, x: NDArray, out: NDArray) -> None:
         self._engine.transpose(x, out)
 
+    def _multiply_batch(self, x: NDArray, out: NDArray, transposed: bool) -> None:
+        stack = self._engine.as_stack(len(x)) if len(x) > 1 else None
+        if stack is None:
+            super()._multiply_batch(x, out, transposed)
+        elif transposed:
+            stack.back(np.moveaxis(x, 0, -1), (), np.moveaxis(out, 0, -1))
+        else:
+            stack.forward(np.moveaxis(x, 0, -1), np.moveaxis(out, 0, -1))
+
     def __getstate__(self) -> dict[str, Any]:
         return self._engine.setup.to_state()
 
@@ -315,45 +458,5 @@ class PixelDrivenRayTransform(ArrayOperator):
             f"{type(self._engine.setup.geometry).__name__}, {self._engine.dtype}, "
             f"pixel={self.pixel!r}, profile={self.profile!r}, simd={self.kernel_info.simd!r})"
         )
-
-    __str__ = __repr__
-
-
-class PixelDrivenBackProjection(ArrayOperator):
-    """The adjoint of a `PixelDrivenRayTransform`."""
-
-    _takes = "sinogram"
-
-    def __init__(self, transform: PixelDrivenRayTransform) -> None:
-        super().__init__(transform.range, transform.domain, linear=True)
-        self._transform = transform
-
-    @property
-    def adjoint(self) -> PixelDrivenRayTransform:
-        """The transform itself."""
-        return self._transform
-
-    @property
-    def geometry(self) -> Any:
-        """The transform's geometry."""
-        return self._transform.geometry
-
-    def norm(self, estimate: bool = False, **kwargs: Any) -> float:
-        """Estimate the operator norm, which is the transform's."""
-        if estimate and "xstart" in kwargs:
-            return float(odl.power_method_opnorm(self, **kwargs))
-        return self._transform.norm(estimate, **kwargs)
-
-    def _multiply(self, x: NDArray, out: NDArray, progress: Progress = None) -> None:
-        self._transform._engine.adjoint(x, out, progress)
-
-    def _multiply_transposed(self, x: NDArray, out: NDArray) -> None:
-        self._transform._engine.adjoint_transpose(x, out)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return getattr, (self._transform, "adjoint")
-
-    def __repr__(self) -> str:
-        return f"{self._transform!r}.adjoint"
 
     __str__ = __repr__

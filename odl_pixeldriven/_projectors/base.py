@@ -29,7 +29,7 @@ WIDEST_IN_FLOAT32 = {False: (3.0, 10.0), True: (12.0, 40.0)}
 _shared_spec = cache(replace)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """How to project, apart from the geometry."""
 
@@ -38,7 +38,8 @@ class Options:
     degree: int
     area: bool
     threads: int | None
-    squared: bool = False
+    inverting: bool = False  #: as in `Spec`
+    period: int | None = None  #: bins after which the band-limited pixel repeats; None for others
 
 
 class Projector(ABC):
@@ -82,8 +83,9 @@ class Projector(ABC):
         """Return a spec, by default with the taps of a pixel that is no wider than a bin."""
         options = self.options
         taps = taps or options.degree + 1 + options.area
-        model = options.degree, options.area, taps, options.squared
-        return _shared_spec(Spec(options.path, self.dtype, self.table.beam, *model, **choices))
+        model = {"degree": options.degree, "area": options.area, "inverting": options.inverting}
+        beam = self.table.beam
+        return _shared_spec(Spec(options.path, self.dtype, beam, taps=taps, **(model | choices)))
 
     def _scatter(self, spec: Spec, slots: int, dtype: DTypeLike) -> Scatter:
         quads, targets = zeros(8 * spec.lanes, self.dtype), np.zeros(2 * spec.lanes, np.int32)

@@ -29,6 +29,11 @@ SMALLEST_PART, PIXELS_PER_BIN = 2**17, 32
 #: What padding or folding one bin costs, in pixel-views.
 BIN_COST = 8
 
+#: What one point of a line costs the band-limited pixel, and one complex number an FFT.
+POINT_COST, FFT_COST = 64, 32
+#: Rows per band of a spectrum's grid: more than a bell is wide, and few enough for the cache.
+GRID_BAND = 32
+
 #: Rows per band of a 2D projection: enough to outweigh its scatter, few enough for the cache.
 LOWEST_BAND, HIGHEST_BAND = 24, 128
 #: Pixels by which a fan may spread the rays of one strip within a band.

@@ -33,12 +33,10 @@ class PlaneProjector(Projector):
         sweep = self.table.steps.typical[0] * (1 + options.area)
         if self.table.beam != PARALLEL:
             sweep *= 1 + plan.DRIFT / 2
-        tails = options.degree + math.ceil(min(sweep, 8) - 1e-9)
-        registers = min(16 // native, 2)
-        return self._spec(
-            taps=3 if tails <= 2 or (tails == 4 and self.table.beam == PARALLEL) else 4,
-            registers=registers,
-        )
+        tails = options.degree + math.ceil(min(sweep, 100) - 1e-9)
+        registers = min(16 // native, 2) if self.table.beam == PARALLEL else 1
+        passes = -(-max(tails, 1) // (strips.MOST_TAPS - 1))
+        return self._spec(max(-(-tails // passes), 2) + 1, registers=registers)
 
     def _largest_block(self) -> Spec:
         """Choose the vector of the backprojection so that its bins fit one window."""

@@ -1,7 +1,5 @@
 """The projector for stacks of slices."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,8 +11,7 @@ from .._kernels.stack import COLUMNS, PIXELS, PLANE, ROWS, SETS
 from .._kernels.tiles import Pair
 from . import plan
 from .arrays import ALL, Factors, part, read_only, zeros
-from .base import Options, Projector, batches, summed, tile_count
-from .plane import PlaneProjector
+from .base import Projector, batches, summed, tile_count
 from .threads import Tick, Work, run, spread, unravel
 
 #: Cycles per pixel and view: to weigh it for a slab, and to move one register of the slab.
@@ -24,14 +21,15 @@ ALONE = 7.0, 14.0
 
 
 class StackProjector(Projector):
-    """Drives `_kernels.stack` on whole slabs, and the 2D kernels on the slices that are left."""
+    """Drives `_kernels.stack` on whole slabs, and a 2D projector on the slices that are left."""
 
-    def __init__(self, table: Table, options: Options) -> None:
-        super().__init__(table, options)
-        self._plane = PlaneProjector(replace(table, slices=0), options)
-        self.dtype, self.slow_paths = self._plane.dtype, self._plane.slow_paths
-        specs = [self._spec(registers=registers) for registers in (4, 2, 1)]
+    def __init__(self, table: Table, plane: Projector) -> None:
+        super().__init__(table, plane.options)
+        self._plane, self.dtype, self.slow_paths = plane, plane.dtype, plane.slow_paths
+        specs = [self._spec(2, registers=registers) for registers in (4, 2, 1)]
         choices = [(spec, table.slices // spec.lanes + more) for spec in specs for more in (0, 1)]
+        if plane.options.period:  # the band-limited pixel has no weights to share
+            choices = [(specs[0], 0)]
         self._slab_spec, count = min(choices, key=lambda choice: self._cycles(*choice))
         lanes = self._slab_spec.lanes
         self._slabs = [slice(k * lanes, min((k + 1) * lanes, table.slices)) for k in range(count)]

@@ -11,7 +11,11 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
 from typing import TypeAlias
+
+import numpy as np
 
 #: Does the items ``start`` to ``stop``.
 Work: TypeAlias = Callable[[int, int], None]
@@ -53,10 +57,32 @@ _ALONE = ContextVar("alone", default=False)
 
 
 def default_threads() -> int:
-    """Return the number of cores that this process may use, at most ``NUMBA_NUM_THREADS``."""
+    """Return the cores that this process may use, within its quota and the usual variables."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = os.environ.get("NUMBA_NUM_THREADS", "").strip()
-    return max(1, min(cores or 1, int(limit))) if limit.isdigit() else cores or 1
+    limits = [cores or 1, _quota() or cores or 1]
+    for name in "NUMBA_NUM_THREADS", "OMP_NUM_THREADS":
+        value = os.environ.get(name, "").partition(",")[0].strip()  # OpenMP's may be a list
+        limits += [max(int(value), 1)] if value.isdecimal() else []
+    return min(limits)
+
+
+@cache
+def _quota(
+    groups: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")
+) -> int | None:
+    """Return the cores, rounded up, that a container or any control group above us may keep busy."""
+    paths = [Path("/")]
+    with suppress(OSError):
+        paths += [Path(line.split(":", 2)[-1]) for line in own.read_text().splitlines()]
+    folders = {str(folder).lstrip("/") for path in paths for folder in (path, *path.parents)}
+    found = []
+    for folder in folders:
+        version_1 = [groups / "cpu" / folder / f"cpu.cfs_{name}_us" for name in ("quota", "period")]
+        for files in [groups / folder / "cpu.max"], version_1:
+            with suppress(OSError, ValueError, ZeroDivisionError):  # no quota reads "max" or -1
+                quota, period = map(int, " ".join(file.read_text() for file in files).split())
+                found += [-(-quota // period)] if quota > 0 else []
+    return min(found, default=None)
 
 
 def cut(count: int, cost: float, threads: int, grain: int = 1) -> list[tuple[int, int]]:
@@ -124,6 +150,28 @@ def run(
     for future in futures:
         future.result()
     report()
+
+
+def in_chunks(
+    function: Callable[[slice], None],
+    count: int,
+    size: int,
+    cost: float,
+    threads: int,
+    tick: Tick = None,
+) -> None:
+    """Do `count` items of NumPy's work, passing NaN and infinity on in silence.
+
+    The chunks have `size` items whatever the threads, since an FFT's rounding depends on them.
+    """
+
+    def work(start: int, stop: int) -> None:
+        with np.errstate(all="ignore"):
+            for first in range(start * size, stop * size, size):
+                function(slice(first, min(first + size, count)))
+
+    chunks = -(-count // size)
+    run(lambda: work, chunks, cost * count / chunks, threads, tick)
 
 
 def spread(

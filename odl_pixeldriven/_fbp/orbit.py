@@ -1,0 +1,181 @@
+"""The circle or helix that a scan follows, found from its rays alone."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._geometry.grid import Grid
+from .._geometry.rays import Rays, dot, normalized
+from .._operators.gaps import distinct
+
+REMEDY = "use an iterative solver, such as `reconstruct_tv`"
+
+#: How far a source may stray from its circle or helix, in radii, and parallel rays from their
+#: plane, in radians, for errors below 2%.
+STRAY = 0.04
+#: A source that climbs steadily by this share of the panel's height is on a helix.
+CLIMB = 0.1
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """An axis, and each view's place around it. In 2D there is no `axis`, and all heights are 0."""
+
+    centre: NDArray
+    axis: NDArray  #: (0 or 1, dimensions): a unit vector along which a helix climbs
+    angles: NDArray  #: of each view, growing along `tangents`; a helix's do not wrap
+    inward: NDArray  #: unit vectors from each source, or along each view's rays, to the axis
+    tangents: NDArray  #: unit vectors along which the source moves
+    radii: NDArray | None  #: None for parallel rays
+    heights: NDArray  #: along the circle or helix itself, without the sources' straying
+    climb: float = 0.0  #: height per radian
+    step: float = 0.0  #: the usual angle between the views of a helix
+
+    def take(self, views: NDArray | slice) -> "Orbit":
+        """Return some of the views."""
+        names = (
+            "angles",
+            "inward",
+            "tangents",
+            "heights",
+            *(() if self.radii is None else ("radii",)),
+        )
+        return replace(self, **{name: getattr(self, name)[views] for name in names})
+
+    def across(self, vectors: NDArray) -> NDArray:
+        """Return the parts of some vectors at right angles to the axis."""
+        return vectors - vectors @ self.axis.T @ self.axis
+
+    def turned(self, rays: Rays, views: NDArray, by: NDArray) -> Rays:
+        """Return some `views` of the `rays`, each turned further about the axis."""
+        rays, inward, tangents = (
+            rays.take(views),
+            self.inward[views, None],
+            self.tangents[views, None],
+        )
+        quarter = inward.mT @ tangents - tangents.mT @ inward
+        cos, sin = (f(by)[:, None, None] for f in (np.cos, np.sin))
+        change = sin * quarter + (1 - cos) * quarter @ quarter
+
+        def turn(vectors: Any, about: Any = 0.0) -> Any:
+            return (
+                None
+                if vectors is None
+                else vectors + (change @ (vectors - about)[..., None])[..., 0]
+            )
+
+        origin, source = turn(rays.origin, self.centre), turn(rays.source, self.centre)
+        axes = rays.axes + rays.axes @ change.mT
+        return replace(
+            rays, origin=origin, axes=axes, source=source, direction=turn(rays.direction)
+        )
+
+    def height_of(self, points: NDArray) -> NDArray:
+        """Return how far along the axis some points lie."""
+        return ((points - self.centre) @ self.axis.T).sum(axis=-1)
+
+    def reach(self, image: Grid) -> tuple[float, float]:
+        """Return the radii about the axis that take in the disc within an image, and its corners."""
+        corners = np.linalg.norm(self.across(image.corners() - self.centre), axis=1).max()
+        sides = np.delete(image.size, np.abs(self.axis).argmax()) if self.axis.size else image.size
+        disc = np.linalg.norm(self.across(image.middle - self.centre)) + sides.min() / 2
+        return float(min(disc, corners)), float(corners)
+
+
+def fit_orbit(rays: Rays) -> Orbit:
+    """Return the orbit of a scan, or refuse one that has none."""
+    middles = (
+        rays.points(rays.bins.middle[None, :1])[:, 0] + rays.bins.middle[1:] @ rays.axes[:, 1:]
+    )
+    along = rays.heading if rays.source is None else normalized(middles - rays.source)
+    sizes, basis = np.linalg.svd(along - along.mean(axis=0), full_matrices=False)[1:]
+    if len(along) < 3 or sizes[1] < 1e-6 * max(sizes[0], 1e-3):
+        raise ValueError(
+            f"`ray_trafo`'s views leave a wedge of nearly half a turn unseen; {REMEDY}"
+        )
+    basis = _tidied(basis, rays)
+    if rays.source is None:
+        return _of_parallel_rays(rays, middles, basis)
+    return _of_sources(rays, rays.source, basis)
+
+
+def _tidied(basis: NDArray, rays: Rays) -> NDArray:
+    """Take the panel's own second axis, or z, where the fitted axis is near. They are exact."""
+    if len(basis) == 2:
+        return np.eye(2)
+    guesses = [np.array([0.0, 0.0, 1.0]), normalized(rays.axes[0, 1])]
+    steady = np.ptp(normalized(rays.axes[:, 1]), axis=0).max() < 1e-9
+    near = [x for x in guesses[: 1 + steady] if np.linalg.norm(np.cross(x, basis[2])) < STRAY / 8]
+    axis = near[-1] if near else basis[2]
+    first = normalized(basis[0] - (basis[0] @ axis) * axis)
+    return np.array([first, np.cross(axis, first), axis])
+
+
+def _of_parallel_rays(rays: Rays, middles: NDArray, basis: NDArray) -> Orbit:
+    plane, axis = basis[:2], basis[2:]
+    if np.abs(rays.heading @ axis.T).max(initial=0) > STRAY:
+        raise ValueError(
+            f"`ray_trafo`'s rays do not all run across one axis, as with Euler angles; {REMEDY}"
+        )
+    inward = normalized(rays.heading @ plane.T)
+    tangents = inward[:, ::-1] * [1, -1]
+    # The axis is where the middle rays keep their distance from.
+    middle = middles.mean(axis=0)
+    offsets, matrix = (
+        dot((middles - middle) @ plane.T, tangents),
+        np.pad(tangents, ((0, 0), (0, 1)), constant_values=1),
+    )
+    centre = middle + np.linalg.lstsq(matrix, offsets)[0][:2] @ plane
+    angles = np.arctan2(-inward[:, 1], -inward[:, 0])
+    return Orbit(
+        centre, axis, angles, inward @ plane, tangents @ plane, None, np.zeros(len(angles))
+    )
+
+
+def _of_sources(rays: Rays, sources: NDArray, basis: NDArray) -> Orbit:
+    plane, axis, middle = basis[:2], basis[2:], sources.mean(axis=0)
+    size = np.abs(sources - middle).max()
+    if size <= 1e-9 * np.abs(rays.origin - sources).max():
+        raise ValueError(f"`ray_trafo`'s source sits on the rotation axis; {REMEDY}")
+    flat = (sources - middle) @ plane.T / size
+    matrix = np.pad(2 * flat, ((0, 0), (0, 1)), constant_values=1)
+    shift = np.linalg.lstsq(matrix, dot(flat, flat))[0][:2]
+    radii, outward = np.linalg.norm(flat - shift, axis=1) * size, normalized(flat - shift)
+    angles, heights = (
+        np.arctan2(outward[:, 1], outward[:, 0]),
+        ((sources - middle) @ axis.T).sum(axis=1),
+    )
+    tangents, centre = outward[:, ::-1] * [-1, 1], middle + size * shift @ plane
+    orbit = Orbit(centre, axis, angles, -outward @ plane, tangents @ plane, radii, 0 * heights)
+    if axis.size:
+        orbit = _climbing(orbit, rays, heights)
+    stray = max(
+        np.abs(radii - radii.mean()).max(), np.abs(orbit.height_of(sources) - orbit.heights).max()
+    )
+    if stray > STRAY * radii.mean() or dot(orbit.inward, rays.heading).min() < 0.2:
+        raise ValueError(
+            f"`ray_trafo`'s sources stray by {stray / radii.mean():.0%} of the radius from the "
+            f"nearest circle or helix, through its vectors or shift functions, or do not face its "
+            f"axis; {REMEDY}"
+        )
+    return orbit
+
+
+def _climbing(circle: Orbit, rays: Rays, heights: NDArray) -> Orbit:
+    """Return the helix that the sources' heights follow, if they do, or else the `circle`."""
+    assert rays.source is not None
+    assert circle.radii is not None
+    order, angles = np.argsort(heights, kind="stable"), np.empty_like(heights)
+    angles[order] = np.unwrap(circle.angles[order])
+    angles -= angles.mean()
+    climb = float(angles @ heights / (angles @ angles))
+    shrink = circle.radii.mean() / np.linalg.norm(rays.origin - rays.source, axis=1).mean()
+    panel = (np.abs(rays.axes[0] @ circle.axis[0]) @ rays.bins.size) * shrink
+    rise = abs(climb) * np.ptp(angles)
+    if rise < CLIMB * panel or rise < 4 * np.ptp(heights - climb * angles):
+        return circle
+    axis = circle.axis * np.sign(climb)
+    step, climb = float(np.median(np.diff(distinct(angles).angles))), abs(climb)
+    return replace(circle, axis=axis, angles=angles, heights=climb * angles, climb=climb, step=step)

@@ -1,0 +1,128 @@
+"""Choosing a pixel model, and telling where a chosen one is known to be off."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._geometry.grid import Grid
+from .._geometry.rays import Rays, dot
+from .._geometry.steps import steps_of
+from .._geometry.table import is_stack, one_slice
+from .checks import check_choice
+
+DEGREES = {"box": 0, "hat": 1, "quadratic": 2}
+
+#: Bins per pixel up to which the point model ripples by under 1.3% along each detector axis.
+FINE_POINT = 0.36
+#: Bins that the image must span for the hat's blur at its rim to count for little.
+FEWEST_BINS = 8
+#: Bins per pixel at the axis past which many views of a 2D scan oscillate, not just a few.
+WIDEST_POINT = 1.25
+#: The same in 3D, where the slices line up with the rows in every view, and next to the source.
+TALLEST_POINT, WIDEST_NEAR_SOURCE = 1.1, 1.7
+#: The ripple between slices and rows of parallel rays that deserves a warning.
+WORST_RIPPLE = 0.03
+
+
+class Model(NamedTuple):
+    """A pixel model and a profile."""
+
+    pixel: str
+    profile: str
+
+
+def choose_model(pixel: str, profile: str | None, image: Grid, rays: Rays) -> Model:
+    """Check a user's choice, and fill in what it leaves open."""
+    check_choice(pixel, "pixel", ("auto", "point", "area", "sinc"))
+    if profile is not None:
+        check_choice(profile, "profile", DEGREES)
+    if (pixel, profile) == ("point", "box"):
+        raise ValueError(
+            '`profile="box"` does not converge with `pixel="point"`; pass `pixel="area"` too'
+        )
+    if pixel == "point" or pixel == "area":
+        return Model(pixel, profile or "hat")
+    image, rays = in_plane(image, rays)
+    if pixel == "sinc":
+        if rays.source is not None or len(image.shape) == 3:
+            raise ValueError(
+                '`pixel="sinc"` needs parallel rays in 2D, or a stack: parallel rays about z, with '
+                'one detector row per slice; pass `pixel="auto"` for this geometry'
+            )
+        return Model(pixel, profile or "hat")
+    fine = max(steps_of(image, rays).longest.max(), pixel_ratios(image, rays).max()) <= FINE_POINT
+    if fine and profile != "box" and _spanned_bins(image, rays).min() >= FEWEST_BINS:
+        return Model("point", profile or "hat")
+    return Model("area", profile or "box")
+
+
+def model_fault(model: Model, image: Grid, rays: Rays) -> str | None:
+    """Say why a model's projections will be several percent off, if they will."""
+    image, rays = in_plane(image, rays)
+    ratios, solid = pixel_ratios(image, rays), len(image.shape) == 3
+    if solid and model.profile != "box" and (rows := _spanned_bins(image, rays).min()) < 4:
+        return (
+            f"the volume is only {rows:.3g} bins across, so the {model.profile} profile loses much "
+            "of it to the bins beside its shadow"
+        )
+    if model.pixel != "point":
+        return None
+    if ratios.max() > (TALLEST_POINT if solid else WIDEST_POINT) * (1 + 1e-9):
+        return f"pixels are {ratios.max():.3g} bins wide, so the projections will oscillate"
+    if rays.source is None:
+        return _ripple_fault(model, image, rays) if solid else None
+    # Objects fill the disc in the image rather than its corners.
+    nearness = min(image.size[:2].min() / 2 / _mean_depth(image, rays), 0.9)
+    if (widest := ratios.max() / (1 - nearness)) > WIDEST_NEAR_SOURCE * (1 if solid else 2):
+        return (
+            f"pixels near the source are {widest:.3g} bins wide, so the projections will oscillate"
+        )
+    return None
+
+
+def _ripple_fault(model: Model, image: Grid, rays: Rays) -> str | None:
+    """Judge parallel rays along whose rows the slices land at the same spots in every view."""
+    steps = np.abs(rays.duals[:, 1] * image.step / rays.bins.step[1])
+    step = steps.max()
+    if np.ptp(steps, axis=0).max() > 1e-9 * step or np.sort(steps[0])[-2] > 1e-9 * step:
+        return None
+    ripple = np.sqrt(2) * abs(np.sinc(1 / step)) ** (DEGREES[model.profile] + 1)
+    if ripple < WORST_RIPPLE:
+        return None
+    return f"slices are {step:.3g} rows apart, so every view will ripple by about {ripple:.0%}"
+
+
+def in_plane(image: Grid, rays: Rays) -> tuple[Grid, Rays]:
+    """Return one slice of a stack, whose rows have no pixel model, or else the scan as it is."""
+    return one_slice(image, rays) if is_stack(image, rays) else (image, rays)
+
+
+def bin_widths(image: Grid, rays: Rays) -> NDArray:
+    """Return for each detector axis the bins' mean width, as seen in the image's middle."""
+    widths = np.sqrt(dot(rays.axes, rays.axes)).mean(axis=0) * rays.bins.step
+    widths[0] *= rays.curvature or 1
+    if rays.source is None:
+        return widths
+    middle = (
+        rays.origin if rays.curvature is None else rays.points(rays.bins.middle[None, :1])[:, 0]
+    )
+    return widths * _mean_depth(image, rays) / dot(middle - rays.source, rays.heading).mean()
+
+
+def pixel_ratios(image: Grid, rays: Rays) -> NDArray:
+    """Return for each detector axis the width of a pixel in such bins."""
+    if len(image.shape) == 2:
+        return image.step.max() / bin_widths(image, rays)
+    along = np.abs(rays.axes) / np.sqrt(dot(rays.axes, rays.axes))[..., None]
+    return (along * image.step).max(axis=(0, 2)) / bin_widths(image, rays)
+
+
+def _spanned_bins(image: Grid, rays: Rays) -> NDArray:
+    along = np.abs(rays.axes) / np.sqrt(dot(rays.axes, rays.axes))[..., None]
+    return (along @ image.size).min(axis=0) / bin_widths(image, rays)
+
+
+def _mean_depth(image: Grid, rays: Rays) -> float:
+    assert rays.source is not None
+    return float(max(dot(image.middle - rays.source, rays.heading).mean(), image.step.min()))

@@ -1,0 +1,129 @@
+"""The projector for the band-limited pixel, by the Fourier slice theorem."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._geometry.grid import Grid
+from .._geometry.rays import Rays
+from .._geometry.table import Table
+from .._kernels import gridding
+from .._kernels.footprint import PAD
+from . import plan
+from .arrays import Factors, empty
+from .base import Options, Projector
+from .spectrum import Spectrum, bell_polynomials, fast_length
+from .threads import Tick, in_chunks, rescaled, run
+
+#: Pixels, and bins, between the detector and the nearest copy of the image's shadow.
+CLEARANCE = 4
+#: The longest period, past which one line would not fit any cache or patience.
+LONGEST_PERIOD = 2**24
+
+
+def period_of(image: Grid, rays: Rays) -> int:
+    """Return the bins after which the projections repeat, so that no copy nears the detector."""
+    duals, bins = rays.duals[:, 0] / rays.bins.step[0], rays.bins.shape[0]
+    middle = ((image.middle - rays.origin) * duals).sum(axis=1) - rays.bins.middle[
+        0
+    ] / rays.bins.step[0]
+    reach = np.abs(duals) @ (image.size / 2 + CLEARANCE * image.step) + bins / 2 + CLEARANCE
+    # A view in which the shadow itself is that far from the detector is taken to be zero.
+    least = max(np.max(reach + np.abs(middle), where=np.abs(middle) < reach, initial=0), bins)
+    if not least < LONGEST_PERIOD:
+        raise ValueError(
+            f'the image\'s shadow is {least:.3g} bins wide, too many for `pixel="sinc"`; crop the '
+            'image, or pass `pixel="auto"`'
+        )
+    return fast_length(least)
+
+
+class FourierProjector(Projector):
+    """Drives `_kernels.gridding`, between an FFT of the image and one of each view."""
+
+    name = "2D, Fourier"
+
+    def __init__(self, table: Table, options: Options) -> None:
+        super().__init__(table, options)
+        assert options.period is not None
+        self._spectrum = spectrum = Spectrum(table.shape, self.dtype)
+        self._vector = self._spec(2, degree=1, registers=2 * spectrum.margin // self._spec().native)
+        period, steps, shape = options.period, table.views[:, 6:8], np.array(table.shape)
+        origin = table.views[:, 8] - (PAD + (1 - options.degree) / 2) + steps @ (shape // 2)
+        middle = origin + steps @ ((shape - 1) / 2 - shape // 2) - (table.bins[0] - 1) / 2
+        reach = np.abs(steps) @ (shape / 2 + CLEARANCE) + table.bins[0] / 2 + CLEARANCE
+        points = np.ceil(period / 2 / np.abs(steps).max(axis=1) - 1e-9) * (
+            np.abs(middle) < reach * (1 - 1e-12)
+        )
+        mirror, turn = np.where(steps[:, 1] < 0, -1.0, 1.0), -2 * np.pi * (origin / period % 1)
+        per_point = steps * mirror[:, None] * spectrum.size / period
+        self._views = np.column_stack([per_point, points, turn, mirror])
+        response = np.sinc(np.arange(max(points.max(), 1)) / period) ** (options.degree + 1)
+        response[0] = 0.5  # every other point also stands for its mirror image
+        self._tables = gridding.Tables(
+            bell_polynomials(self.dtype), response, spectrum.origin, period
+        )
+        self._batch = max(plan.CHUNK // period, 4)
+        self._cost = plan.POINT_COST * float(points.mean()) + plan.FFT_COST * period / 2
+
+    def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
+        from scipy import fft  # not needed at start-up
+
+        grid, period = self._spectrum.of(image, self.threads), self._tables.period
+        pairs = grid.view(self.dtype)
+
+        def project(some: slice) -> None:
+            spectra = np.zeros((some.stop - some.start, period // 2 + 1), grid.dtype)
+            bells = empty(self._vector.lanes, self.dtype)
+            gridding.forward(
+                self._vector,
+                self._views[some],
+                pairs,
+                self._tables,
+                bells,
+                spectra.view(self.dtype),
+            )
+            sums = fft.irfft(spectra, overwrite_x=True)[:, : out.shape[1]]
+            self._weigh_alone(sums, (), some.start, out[some])
+
+        tick = rescaled(tick, self.pixels / self._cost)
+        in_chunks(project, len(out), self._batch, self._cost, self.threads, tick)
+
+    def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
+        from scipy import fft
+
+        grid, period = self._spectrum.zeros(), self._tables.period
+        spectra = np.empty((len(sinogram), period // 2 + 1), grid.dtype)
+        doubled = [*weights, np.full((1, 1), 2 / period)]
+
+        def transform(some: slice) -> None:
+            padded = np.zeros((some.stop - some.start, period), self.dtype)
+            self._weigh_alone(sinogram[some], doubled, some.start, padded[:, : sinogram.shape[1]])
+            spectra[some] = fft.rfft(padded, overwrite_x=True)
+
+        in_chunks(transform, len(sinogram), self._batch, plan.FFT_COST * period / 2, self.threads)
+        self._spread(spectra.view(self.dtype), grid.view(self.dtype), tick)
+        self._spectrum.transposed(grid, out, self.threads)
+
+    def _spread(self, spectra: NDArray, grid: NDArray, tick: Tick) -> None:
+        """Add the lines to the grid. A band of rows spills into the next, so they take turns."""
+        height = plan.GRID_BAND
+        tops = sorted(range(0, len(grid), height), key=lambda top: abs(top - len(grid) / 2))
+        cost = self._cost * len(spectra) / len(tops)
+        tick = rescaled(tick, self.pixels / self._cost)
+        for turn in 0, 1:
+            mine = [top for top in tops if top // height % 2 == turn]  # the busiest come first
+
+            def work(start: int, stop: int, mine: list[int] = mine) -> None:
+                bells = empty(self._vector.lanes, self.dtype)
+                for top in mine[start:stop]:
+                    gridding.back(
+                        self._vector,
+                        self._views,
+                        spectra,
+                        self._tables,
+                        (top, top + height),
+                        bells,
+                        grid,
+                    )
+
+            run(lambda work=work: work, len(mine), cost, self.threads, tick)

@@ -1,0 +1,137 @@
+"""An image's spectrum on a fine grid, ready for `_kernels.gridding`, and the transpose of that."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import plan
+from .arrays import empty, zeros
+from .threads import in_chunks
+
+#: Grid points per pixel, at least. Finer grids need longer FFTs, coarser ones wider bells.
+OVERSAMPLING = 1.4
+#: The bell's width in grid points, for errors below 1e-4 and 1e-9 at that oversampling.
+TAPS = {"float32": 8, "float64": 16}
+
+
+def fast_length(least: float) -> int:
+    """Return the least even number from `least` on that has no prime factor above 5."""
+    from scipy import fft  # not needed at start-up
+
+    return 2 * fft.next_fast_len(int(np.ceil(least / 2)), real=True)
+
+
+def _sharpness(dtype: str) -> float:
+    """Return the parameter of the Kaiser-Bessel bell that leaves the least aliasing."""
+    return np.pi * np.sqrt((TAPS[dtype] * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)
+
+
+@cache
+def bell_polynomials(dtype: str) -> NDArray:
+    """Return each tap's weight, twice in a row, as a polynomial in the place from a cell's middle."""
+    taps, beta = TAPS[dtype], _sharpness(dtype)
+    places = np.cos(np.pi * (np.arange(64) + 0.5) / 64)
+    distances = (np.arange(taps) - (taps - 1) / 2 - places[:, None] / 2) / (taps / 2)
+    weights = np.i0(beta * np.sqrt(1 - distances**2)) / np.i0(beta)
+    coefficients = np.polyfit(places, weights, taps - 1) * 2.0 ** np.arange(taps)[::-1, None]
+    table = empty((taps, 2 * taps), dtype)
+    table[...] = np.repeat(coefficients, 2, axis=1)
+    return table
+
+
+class Spectrum:
+    """Transforms images of one shape. Pixel ``shape // 2`` is the origin.
+
+    The grid has the frequencies from 0 up along the last axis, and all of them along the first,
+    with 0 in the middle. It has a margin of a bell's width on every side.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: str) -> None:
+        self.shape, self.dtype, self.margin = shape, dtype, TAPS[dtype]
+        self.size = [fast_length(max(n * OVERSAMPLING, 4 * self.margin)) for n in shape]
+        self._complex, self._half = np.result_type(dtype, "complex64"), self.size[1] // 2 + 1
+        # An odd number of cache lines per row keeps a square's rows in different sets of the cache.
+        self._grid_shape = (
+            self.size[0] + 2 * self.margin,
+            (-(-(self._half + 2 * self.margin) // 8) | 1) * 8,
+        )
+        down, across = (self._undoing_the_bell(n, m) for n, m in zip(shape, self.size, strict=True))
+        down[(shape[0] // 2 + 1) % 2 :: 2] *= -1  # moves frequency 0 to the middle row
+        self._down, self._across = down.astype(dtype)[:, None], across.astype(dtype)
+
+    def _undoing_the_bell(self, count: int, size: int) -> NDArray:
+        beta, taps = _sharpness(self.dtype), self.margin
+        root = np.sqrt(beta**2 - (np.pi * taps * (np.arange(count) - count // 2) / size) ** 2)
+        return np.i0(beta) * root / (taps * np.sinh(root))
+
+    @property
+    def origin(self) -> tuple[float, float]:
+        """The row and column at which the square of frequency 0 starts."""
+        return self.size[0] / 2 + self.margin / 2 + 1, self.margin / 2 + 1
+
+    def zeros(self) -> NDArray:
+        """Return a grid of zeros."""
+        return zeros(self._grid_shape, self._complex)
+
+    def _rows(self, start: int, stop: int) -> NDArray:
+        """Return where some rows of the image lie in the grid, before its columns' transform."""
+        return (np.arange(start, stop) - self.shape[0] // 2) % self.size[0] + self.margin
+
+    def _along_columns(self, transform: Any, grid: NDArray, threads: int) -> None:
+        def work(some: slice) -> None:
+            columns = grid[self.margin : -self.margin, some]
+            found = transform(columns, axis=0, overwrite_x=True)
+            if not np.may_share_memory(found, columns):
+                columns[...] = found
+
+        in_chunks(work, self._half + 2 * self.margin, 32, plan.FFT_COST * self.size[0], threads)
+
+    def of(self, image: NDArray, threads: int) -> NDArray:
+        """Return the grid of an image."""
+        from scipy import fft
+
+        grid, margin, half, (rows, columns) = self.zeros(), self.margin, self._half, self.shape
+        left, size = columns // 2, self.size[1]
+
+        def along_rows(some: slice) -> None:
+            padded = np.zeros((some.stop - some.start, size), self.dtype)
+            weights = self._down[some] * self._across
+            np.multiply(image[some, left:], weights[:, left:], out=padded[:, : columns - left])
+            np.multiply(image[some, :left], weights[:, :left], out=padded[:, size - left :])
+            found, to = fft.rfft(padded), self._rows(some.start, some.stop)
+            grid[to, margin : margin + half] = found
+            grid[to, :margin] = found[:, margin:0:-1].conj()
+            grid[to, margin + half : half + 2 * margin] = found[:, -2 : -2 - margin : -1].conj()
+
+        in_chunks(along_rows, rows, max(plan.CHUNK // size, 8), plan.FFT_COST * size // 2, threads)
+        self._along_columns(fft.fft, grid, threads)
+        grid[:margin], grid[-margin:] = grid[-2 * margin : -margin], grid[margin : 2 * margin]
+        return grid
+
+    def transposed(self, grid: NDArray, out: NDArray, threads: int) -> None:
+        """Write the transpose of `of` to `out`, and spoil the `grid`."""
+        from scipy import fft
+
+        margin, half, (rows, columns) = self.margin, self._half, self.shape
+        left, size = columns // 2, self.size[1]
+        with np.errstate(all="ignore"):
+            grid[-2 * margin : -margin] += grid[:margin]
+            grid[margin : 2 * margin] += grid[-margin:]
+        self._along_columns(lambda *x, **k: fft.ifft(*x, norm="forward", **k), grid, threads)
+
+        def along_rows(some: slice) -> None:
+            wide = grid[self._rows(some.start, some.stop)]
+            found = wide[:, margin : margin + half]
+            found[:, margin:0:-1] += wide[:, :margin].conj()
+            found[:, -2 : -2 - margin : -1] += wide[:, margin + half : half + 2 * margin].conj()
+            found[:, :: half - 1] *= 2  # an inverse real FFT counts all others twice
+            padded, weights = (
+                fft.irfft(found, norm="forward"),
+                0.5 * self._down[some] * self._across,
+            )
+            np.multiply(padded[:, : columns - left], weights[:, left:], out=out[some, left:])
+            np.multiply(padded[:, size - left :], weights[:, :left], out=out[some, :left])
+
+        in_chunks(along_rows, rows, max(plan.CHUNK // size, 8), plan.FFT_COST * size // 2, threads)
