@@ -3,38 +3,40 @@
 import numpy as np
 import odl
 from odl.applications import tomo
-from shared import array, figure, need, noisy, parser, relative, save, show, total_variation
+from pictures import figure, parser, save, show
 
 import odl_pixeldriven as pd
 
 
 def main() -> None:
     args = parser(__doc__, "cone_beam_tv.png").parse_args()
-    n, views, steps = (16, 12, 3) if args.quick else (96, 48, 120)
-    space, fine = (
-        odl.uniform_discr([-1] * 3, [1] * 3, [m] * 3, dtype="float32") for m in (n, 2 * n)
-    )
+    n = 16 if args.quick else 96
+    space = odl.uniform_discr([-1] * 3, [1] * 3, [n] * 3, dtype="float32")
     panel = odl.uniform_partition([-2.4, -2.4], [2.4, 2.4], (n, n))
-    geometry = tomo.ConeBeamGeometry(odl.uniform_partition(0, 2 * np.pi, views), panel, 4, 4)
-    A = pd.PixelDrivenRayTransform(space, geometry, pixel="area")
+    geometry = tomo.ConeBeamGeometry(odl.uniform_partition(0, 2 * np.pi, 48), panel, 4, 4)
+    A = pd.PixelDrivenRayTransform(space, geometry, pixel="auto")
     print(A)
 
     # The data come from a finer grid, so that the solver does not meet its own operator.
+    fine = odl.uniform_discr([-1] * 3, [1] * 3, [2 * n] * 3, dtype="float32")
     phantom = odl.phantom.shepp_logan(fine, modified=True)
-    data = noisy(pd.PixelDrivenRayTransform(fine, geometry, pixel="area")(phantom), 0.01)
-    truth = array(phantom).reshape(n, 2, n, 2, n, 2).mean(axis=(1, 3, 5))
+    data = pd.PixelDrivenRayTransform(fine, geometry, pixel="auto")(phantom).data
+    data += np.random.default_rng(0).normal(0, 0.01 * data.max(), data.shape)
+    truth = phantom.data.reshape(n, 2, n, 2, n, 2).mean(axis=(1, 3, 5))
 
-    with need("tqdm", "examples").tqdm(total=steps, desc="TV") as bar:
-        tv = total_variation(A, data, 1e-3, steps, lambda _: bar.update())
-    volumes = {"phantom": truth, "FDK": array(pd.fbp_op(A)(data)), "TV": array(tv)}
+    volumes = {
+        "phantom": truth,
+        "FDK": pd.fbp_op(A)(data).data,
+        "TV": pd.reconstruct_tv(A, data, progress=True).data,
+    }
 
     canvas, axes = figure(3, 3, (3, 3.2))
     for row, (name, volume) in zip(axes, volumes.items(), strict=True):
-        if volume is not truth:
-            print(f"{name}: relative error {relative(volume, truth):.3f}")
-        for panel_axes, axis in zip(row, (2, 1, 0), strict=True):
-            title = f"{name}, {'xyz'[axis]} = 0"
-            show(panel_axes, volume.take(n // 2, axis), title, vmin=0, vmax=0.5)
+        print(
+            f"{name}: relative error {np.linalg.norm(volume - truth) / np.linalg.norm(truth):.3f}"
+        )
+        for section, axis in zip(row, (2, 1, 0), strict=True):
+            show(section, volume.take(n // 2, axis), f"{name}, {'xyz'[axis]} = 0", vmin=0, vmax=0.5)
     save(canvas, args.output)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 from odl.applications import tomo
-from shared import figure, parser, relative, save
+from pictures import figure, parser, save
 
 import odl_pixeldriven as pd
 
@@ -35,15 +35,14 @@ def squared_misses(geometry: Any) -> NDArray:
     return np.reshape(rows, geometry.partition.shape)
 
 
-def errors(voxels: int, geometry: Any) -> tuple[float, float]:
+def errors(voxels: int, geometry: Any) -> list[float]:
     space = odl.uniform_discr([-1] * 3, [1] * 3, [voxels] * 3, dtype="float32")
     A, misses = pd.PixelDrivenRayTransform(space, geometry), squared_misses(geometry)
     squares = sum((x - c) ** 2 for x, c in zip(space.meshgrid, CENTRE, strict=True))
     gaussian = np.sqrt(2 * np.pi) * WIDTH * np.exp(-misses / (2 * WIDTH**2))
     chords = 2 * np.sqrt(np.maximum(RADIUS**2 - misses, 0))
-    return relative(A(np.exp(-squares / (2 * WIDTH**2))), gaussian), relative(
-        A(squares < RADIUS**2), chords
-    )
+    pairs = (np.exp(-squares / (2 * WIDTH**2)), gaussian), (squares < RADIUS**2, chords)
+    return [np.linalg.norm(A(x).data - exact) / np.linalg.norm(exact) for x, exact in pairs]
 
 
 def main() -> None:

@@ -1,16 +1,20 @@
 """Reconstruct a parallel beam stack slab by slab on two Dask workers, from Zarr to Zarr.
 
 Without a file it simulates a small stack. For a real cluster, connect a `Client` to it instead.
+It needs the extra ``dask``.
 """
 
 import tempfile
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
+import distributed
 import numpy as np
 import odl
 from odl.applications import tomo
-from shared import array, figure, load_scan, need, parser, relative, save, show
+from pictures import figure, parser, save, show
+from scan_file import read_scan
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import chunked
@@ -20,16 +24,27 @@ def main() -> None:
     options = parser(__doc__, "dask_stack.png")
     options.add_argument("scan", nargs="?", type=Path, help="a measured stack, as .npz")
     options.add_argument("--slices", type=int, default=1, help="per slab")
+    options.add_argument("--trust", action="store_true", help="skip the checks of unit and order")
     args = options.parse_args()
-    da, distributed = need("dask.array", "dask"), need("distributed", "dask")
 
     if args.scan:
-        A, sinogram = load_scan(args.scan, stack=True)
+        scan = read_scan(args.scan, trust=args.trust)
+        if "src_radius" in scan:
+            options.error(f"{args.scan} has radii, so it is no stack; use reconstruct.py")
+        sinogram, step, centre = scan["sinogram"], scan["bin_width"], scan["centre_bin"]
+        _, count, slices = sinogram.shape
+        half, height = count * step / 2, slices * step
+        space = odl.uniform_discr([-half, -half, 0], [half, half, height], (count, count, slices))
+        left, right = (-0.5 - centre) * step, (count - 0.5 - centre) * step
+        panel = odl.uniform_partition([left, 0], [right, height], (count, slices))
+        A = pd.PixelDrivenRayTransform.from_angles(
+            space, scan["angles_deg"], panel, degrees=True, pixel="auto"
+        )
     else:
         n = 24 if args.quick else 128
         space = odl.uniform_discr([-1, -1, -1], [1, 1, 1], (n, n, 6))
-        A = pd.PixelDrivenRayTransform(space, tomo.parallel_beam_geometry(space))
-        sinogram = array(A(odl.phantom.shepp_logan(space, modified=True)))
+        A = pd.PixelDrivenRayTransform(space, tomo.parallel_beam_geometry(space), pixel="auto")
+        sinogram = A(odl.phantom.shepp_logan(space, modified=True)).data
     print(A)
 
     def cgls(B: pd.PixelDrivenRayTransform, data: Any) -> Any:
@@ -53,7 +68,8 @@ def main() -> None:
     canvas, axes = figure(1, 2, (4.5, 4.7))
     middle = (volume.shape[2] - 1) // 2
     for panel, k in zip(axes, (middle, min(middle + 1, volume.shape[2] - 1)), strict=True):
-        print(f"slice {k}: relative residual {relative(projected[..., k], sinogram[..., k]):.4f}")
+        residual = np.linalg.norm((projected - sinogram)[..., k]) / np.linalg.norm(sinogram[..., k])
+        print(f"slice {k}: relative residual {residual:.4f}")
         show(panel, volume[..., k], f"slice {k}", vmin=0, vmax=np.quantile(volume, 0.995))
     save(canvas, args.output)
 

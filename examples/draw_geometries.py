@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import odl
 from odl.applications import tomo
-from shared import figure, parser, save
+from pictures import figure, parser, save
 
 ANGLE, PIXEL = np.deg2rad(25), np.array([0.5, 0.17])
 

@@ -1,16 +1,20 @@
-"""Train an unrolled gradient scheme on random ellipses, from few and uneven views."""
+"""Train an unrolled gradient scheme on random ellipses, from few and uneven views.
 
+It needs the extra ``torch``.
+"""
+
+import warnings
 from typing import Any
 
 import numpy as np
 import odl
-from shared import array, figure, need, parser, save, show, square
+import torch
+from pictures import figure, parser, save, show
+from torch import nn
+from tqdm import trange
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import exact
-
-torch = need("torch", "torch")
-nn = torch.nn
 
 
 class Unrolled(nn.Module):
@@ -58,9 +62,9 @@ def examples(A: pd.PixelDrivenRayTransform, count: int, rng: np.random.Generator
             )
             for _ in range(6)
         ]
-        images.append(array(exact.cell_averages(phantom, A.domain)))
+        images.append(exact.cell_averages(phantom, A.domain).data)
         sinograms.append(
-            array(exact.sinogram(phantom, A, average=False)) + rng.normal(0, 0.02, A.range.shape)
+            exact.sinogram(phantom, A, average=False).data + rng.normal(0, 0.02, A.range.shape)
         )
     return (torch.tensor(np.array(x), dtype=torch.float32)[:, None] for x in (images, sinograms))
 
@@ -72,13 +76,17 @@ def main() -> None:
     torch.manual_seed(0)
     angles, bins = np.arange(16) * 111.246 % 180, odl.uniform_partition(-1.5, 1.5, 3 * n // 2)
     # PyTorch's own threads keep the cores busy, and these projections are tiny.
-    A = pd.PixelDrivenRayTransform.from_angles(square(n), angles, bins, degrees=True, threads=1)
+    space = odl.uniform_discr([-1, -1], [1, 1], (n, n), dtype="float32")
+    A = pd.PixelDrivenRayTransform.from_angles(
+        space, angles, bins, degrees=True, pixel="auto", threads=1
+    )
+    warnings.filterwarnings("ignore", ".*streaks")  # removing them is what the network learns
     (images, data), (test_images, test_data) = examples(A, count, rng), examples(A, 16, rng)
 
     model = Unrolled(A)
     optimiser = torch.optim.Adam(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, total_steps=max(batches, 10))
-    for _ in need("tqdm", "examples").trange(batches, desc="training"):
+    for _ in trange(batches, desc="training"):
         batch = torch.randint(count, (8,))
         optimiser.zero_grad()
         nn.functional.mse_loss(model(data[batch]), images[batch]).backward()

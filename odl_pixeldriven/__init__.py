@@ -5,17 +5,21 @@ Importing the package also makes ``RayTransform(space, geometry, impl="pixel_dri
 
 import copyreg as _copyreg
 
-from . import chunked, exact
+from . import chunked, exact, skimage  # noqa: F401 (`import *` must not hide scikit-image)
 from ._adapters import as_linear_operator, as_torch_module
 from ._advice import ResolutionReport, convergent_setup, resolution_report
 from ._compat import _WeightedElement, _WeightedSpace  # noqa: F401 (pickles refer to them here)
 from ._fbp.operator import fbp_op
+from ._geometry.poses import Vectors as _Vectors
 from ._geometry.poses import _VectorGeometry  # noqa: F401 (likewise)
 from ._messages import ResolutionWarning
 from ._operators import backend as _backend
 from ._operators.fanbeam import PixelDrivenFanbeam
 from ._operators.transform import PixelDrivenRayTransform
 from ._operators.weights import interval_weights
+from ._recipes.axis import Axis as _Axis
+from ._recipes.axis import find_axis
+from ._recipes.tv import reconstruct_tv
 
 __version__ = "0.1.0"
 
@@ -30,23 +34,37 @@ __all__ = [
     "convergent_setup",
     "exact",
     "fbp_op",
+    "find_axis",
     "interval_weights",
+    "reconstruct_tv",
     "resolution_report",
 ]
 
 
 def _restore(name: str, *args: object) -> object:
-    """Return a blank instance of a public class. Pickles call this, so it must stay here."""
-    return globals()[name].__new__(globals()[name], *args)
+    """Return a blank instance of a class. Pickles call this, so it must stay here."""
+    return _copyreg.__newobj__(_STORED[name], *args)  # type: ignore[attr-defined]
 
 
 def _reduce(thing: object) -> tuple:
-    return _restore, (type(thing).__name__, *getattr(thing, "args", ())), thing.__getstate__()
+    args = thing if isinstance(thing, tuple) else getattr(thing, "args", ())
+    return _restore, (type(thing).__name__, *args), thing.__getstate__()
 
 
 # Pickles name things by this module, which outlasts any move of the private files. Classes keep
 # their own `__module__`, since `inspect` finds their source by it.
-for _class in PixelDrivenFanbeam, PixelDrivenRayTransform, ResolutionReport, ResolutionWarning:
+_STORED: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (
+        PixelDrivenFanbeam,
+        PixelDrivenRayTransform,
+        ResolutionReport,
+        ResolutionWarning,
+        _Axis,
+        _Vectors,
+    )
+}
+for _class in _STORED.values():
     _copyreg.pickle(_class, _reduce)
 for _function in as_linear_operator, as_torch_module, fbp_op:
     _function.__module__ = __name__

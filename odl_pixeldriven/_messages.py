@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from typing import Any
 
@@ -19,8 +22,23 @@ class ResolutionWarning(UserWarning):
     """
 
 
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back this package's warnings, in this thread alone."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn on behalf of the first caller outside this package and ODL."""
+    if _QUIET.get():
+        return
     frame, level = sys._getframe(), 1
     inside = ("odl_pixeldriven", "odl")
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inside:

@@ -1,37 +1,38 @@
-"""Stacks that do not fit in memory, or on one machine, through Dask.
+"""Volumes that do not fit in memory, or on one machine, through Dask.
 
-The slices of a stack are independent, so each *slab*, a chunk of whole slices, is a problem of
-its own. Arrays have their slices on the last axis, as in ODL. Nothing is computed until the
-result is, and a worker holds only the slabs it works on. This module needs the extra ``dask``.
+Work goes by *slabs*, chunks of whole slices along a volume's last axis. A slab of a stack is a
+problem of its own. A slab of a cone beam or helical scan reads only the views and rows that see
+it. Nothing is computed until the result is. This module needs the extra ``dask``.
 """
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ._compat import as_numpy, dtype_of, edited_geometry, tomo
-from ._messages import import_extra
-from ._operators.backend import transform_of
+from ._chunks import cones
+from ._chunks.files import Dataset, as_dask, write_whole
+from ._chunks.stacks import over_slabs
+from ._fbp.filters import FilterType
+from ._fbp.operator import checked_scan, fbp_op, read_filter
+from ._messages import import_extra, quietly
+from ._operators.backend import engine_of
 from ._operators.checks import positive_int, shape_fault
 from ._operators.engine import Engine
-from ._operators.setup import Setup
-from ._operators.spaces import Divisible
-from ._operators.transform import PixelDrivenRayTransform
 
-__all__ = ["adjoint", "forward", "map_slabs", "read_hdf5", "write_hdf5"]
+__all__ = ["adjoint", "fbp", "forward", "map_slabs", "read_hdf5", "write_hdf5"]
 
 
 def forward(A: Any, volume: Any) -> Any:
-    """Project a stack lazily, slab by slab.
+    """Project a volume lazily, slab by slab.
 
     Parameters
     ----------
     A : PixelDrivenRayTransform
-        A stack: parallel beams about the z axis, with one detector row per slice.
+        A 3D scan.
     volume : dask.array.Array or array_like
         Of the shape ``A.domain.shape``. Its chunks along the last axis are the slabs.
 
@@ -50,18 +51,23 @@ def forward(A: Any, volume: Any) -> Any:
     >>> pd.chunked.forward(A, da.ones((16, 16, 6), chunks=(16, 16, 2))).chunks
     ((3,), (24,), (2, 2, 2))
     """
-    return _map(_project, A, volume, "volume")
+    engine, array = _read(A, volume, "volume")
+    if engine.table.slices:
+        return over_slabs(_project, engine, array, project=True)
+    return cones.forward(engine, array.rechunk({0: -1, 1: -1}))
 
 
-def adjoint(A: Any, sinogram: Any) -> Any:
-    """Backproject a stack lazily, slab by slab.
+def adjoint(A: Any, sinogram: Any, *, slices: int | None = None) -> Any:
+    """Backproject lazily, slab by slab.
 
     Parameters
     ----------
     A : PixelDrivenRayTransform
-        A stack.
+        A 3D scan.
     sinogram : dask.array.Array or array_like
-        Of the shape ``A.range.shape``. Its chunks along the last axis are the slabs.
+        Of the shape ``A.range.shape``. Chunk it along the rows, or for a helix along the views.
+    slices : int, optional
+        Per slab, at most. By default there are as many slabs as the sinogram has such chunks.
 
     Returns
     -------
@@ -78,7 +84,52 @@ def adjoint(A: Any, sinogram: Any) -> Any:
     >>> pd.chunked.adjoint(A, da.ones((3, 24, 6), chunks=(3, 24, 4))).compute().shape
     (16, 16, 6)
     """
-    return _map(_backproject, A, sinogram, "sinogram")
+    engine, array = _read(A, sinogram, "sinogram", slices)
+    if engine.table.slices:
+        return over_slabs(_backproject, engine, array, project=False)
+    return cones.adjoint(engine, array, slices)
+
+
+def fbp(
+    A: Any,
+    sinogram: Any,
+    padding: bool | Literal["edge"] = True,
+    filter_type: FilterType = "Ram-Lak",
+    frequency_scaling: float = 1.0,
+    *,
+    slices: int | None = None,
+) -> Any:
+    """Apply ``fbp_op(A)`` lazily, slab by slab.
+
+    Parameters
+    ----------
+    A, sinogram, slices
+        As for `adjoint`.
+    padding, filter_type, frequency_scaling
+        As for `fbp_op`, whose refusals and warnings come at once.
+
+    Returns
+    -------
+    dask.array.Array
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import odl
+    >>> import odl_pixeldriven as pd
+    >>> from odl.applications import tomo
+    >>> space = odl.uniform_discr([-1, -1, -1], [1, 1, 1], (16, 16, 16))
+    >>> A = pd.PixelDrivenRayTransform(space, tomo.cone_beam_geometry(space, 5, 5), pixel="auto")
+    >>> pd.chunked.fbp(A, da.ones(A.range.shape), slices=8).chunks
+    ((16,), (16,), (8, 8))
+    """
+    engine, array = _read(A, sinogram, "sinogram", slices)
+    choice = read_filter(padding, filter_type, frequency_scaling)
+    scan, _ = checked_scan(engine, choice)
+    if engine.table.slices:
+        invert = partial(_invert, padding, filter_type, frequency_scaling)
+        return over_slabs(invert, engine, array, project=False)
+    return cones.invert(engine, scan, choice, array, slices)
 
 
 def map_slabs(reconstruct: Callable[[Any, Any], Any], A: Any, sinogram: Any) -> Any:
@@ -117,7 +168,13 @@ def map_slabs(reconstruct: Callable[[Any, Any], Any], A: Any, sinogram: Any) -> 
         raise TypeError(
             "`reconstruct` is not callable; pass a function of an operator and its data"
         )
-    return _map(reconstruct, A, sinogram, "sinogram")
+    engine, array = _read(A, sinogram, "sinogram")
+    if not engine.table.slices:
+        raise ValueError(
+            "`A` is not a stack, so its slices depend on each other; use a Parallel3dAxisGeometry "
+            "about z whose detector rows match the slices, or `chunked.fbp`"
+        )
+    return over_slabs(reconstruct, engine, array, project=False)
 
 
 def read_hdf5(path: str | os.PathLike, name: str, *, slices: int = 32) -> Any:
@@ -154,20 +211,21 @@ def read_hdf5(path: str | os.PathLike, name: str, *, slices: int = 32) -> Any:
             raise KeyError(
                 f"`name` is {name!r}, which is no dataset of {path}; it has {list(file)}"
             )
-        dataset = _Dataset(os.path.abspath(path), name, file[name].shape, file[name].dtype)
+        dataset = Dataset(os.path.abspath(path), name, file[name].shape, file[name].dtype)
     chunks = (*dataset.shape[:-1], positive_int(slices, "slices"))
     return arrays.from_array(dataset, chunks, name=False, meta=np.empty(0, dataset.dtype))
 
 
 def write_hdf5(array: Any, path: str | os.PathLike, name: str) -> None:
-    """Compute an array into a new HDF5 dataset, one writer at a time.
+    """Compute an array into a new HDF5 dataset, whole or not at all.
 
+    The numbers first go to a hidden file beside `path`, one writer at a time. So a failure leaves
+    nothing behind, and the array may come from `read_hdf5` of the same file.
     For Zarr, where workers write side by side, use ``dask.array.to_zarr``.
 
     Parameters
     ----------
     array : dask.array.Array or array_like
-        It must not be read from the same file.
     path : path-like
         A file that all workers can reach. It is made if missing.
     name : str
@@ -181,64 +239,29 @@ def write_hdf5(array: Any, path: str | os.PathLike, name: str) -> None:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     chunked.write_hdf5(da.ones((3, 24, 6)), f"{folder}/scan.h5", "data")
     """
-    arrays, h5py = import_extra("dask.array", "dask"), import_extra("h5py", "dask")
-    array = arrays.asarray(array)
-    with h5py.File(path, "a") as file:
-        if name in file:
-            raise ValueError(f"`name` is {name!r}, which {path} has already; choose another")
-        # One slice per chunk suits any slabs, and stays within HDF5's limit on a chunk's size.
-        file.create_dataset(name, array.shape, array.dtype, chunks=(*array.shape[:-1], 1))
-    arrays.store(array, _Dataset(os.path.abspath(path), name, array.shape, array.dtype), lock=True)
+    write_whole(as_dask(array, "auto"), Path(path).resolve(), name)
 
 
-@dataclass(frozen=True)
-class _Dataset:
-    """An HDF5 dataset that opens its file for each access, and so can be pickled."""
-
-    path: str
-    name: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __getitem__(self, index: Any) -> NDArray:
-        with import_extra("h5py", "dask").File(self.path, "r") as file:
-            return file[self.name][index]
-
-    def __setitem__(self, index: Any, values: NDArray) -> None:
-        with import_extra("h5py", "dask").File(self.path, "r+") as file:
-            file[self.name][index] = values
-
-
-@dataclass(frozen=True)
-class _SlabTask:
-    """Applies a function to one slab. It holds no array as large as the stack."""
-
-    function: Callable[[Any, Any], Any]
-    setup: Setup  #: without its spaces
-    domain: Divisible
-    range: Divisible
-    project: bool
-
-    def __call__(self, block: NDArray, block_info: Any = None) -> NDArray:
-        slab = slice(*block_info[0]["array-location"][-1])
-        domain, space = (s.cut(2, slab, s.partition[:, :, slab]) for s in (self.domain, self.range))
-        geometry = self.setup.geometry
-        detector = tomo.Flat2dDetector(geometry.det_partition[:, slab], geometry.detector.axes)
-        geometry = edited_geometry(geometry, detector=detector)
-        setup = replace(self.setup, domain=domain, range=space, geometry=geometry)
-        B = PixelDrivenRayTransform._around(Engine(setup))
-        takes, wanted = (B, space.shape) if self.project else (B.adjoint, domain.shape)
-        # A copy, since a user's function may write to its data, and Dask may need them again.
-        result = as_numpy(self.function(B, takes._adopt(np.array(block))))
-        if result.shape != wanted:
-            raise ValueError(
-                f"the result of `reconstruct` {shape_fault(result.shape, wanted, 'image')}"
-            )
-        return result.astype(dtype_of(domain), copy=False)
+def _read(A: Any, array: Any, name: str, slices: int | None = None) -> tuple[Engine, Any]:
+    """Check the arguments that all functions have, and return the array as Dask's."""
+    import_extra("dask.array", "dask")
+    engine = engine_of(A)
+    if A.domain.ndim != 3 or A.range.ndim != 3:
+        raise ValueError(
+            f"`A` maps {A.domain.shape} to {A.range.shape}, but slabs need a volume, and one axis "
+            "of views; call `A` itself, or for Euler angles pass its `vectors` to `from_vectors`"
+        )
+    wanted = (A.domain if name == "volume" else A.range).shape
+    if tuple(np.shape(array)) != wanted:
+        raise ValueError(f"`{name}` {shape_fault(tuple(np.shape(array)), wanted, name)}")
+    array = as_dask(array, (-1, -1, "auto"))
+    if not np.can_cast(array.dtype, engine.dtype, "same_kind"):
+        raise TypeError(
+            f"`{name}` has the dtype {array.dtype}, which does not convert to the operator's "
+            f"{engine.dtype}; convert it, or build the operator on a complex space"
+        )
+    slices = slices if slices is None else positive_int(slices, "slices")
+    return engine, array.rechunk({2: slices}) if slices and engine.table.slices else array
 
 
 def _project(B: Any, volume: Any) -> Any:
@@ -249,24 +272,6 @@ def _backproject(B: Any, sinogram: Any) -> Any:
     return B.adjoint(sinogram)
 
 
-def _map(function: Callable[[Any, Any], Any], A: Any, array: Any, name: str) -> Any:
-    arrays = import_extra("dask.array", "dask")
-    engine = transform_of(A)._engine
-    if not engine.projector.table.slices or A.range.ndim != 3:
-        raise ValueError(
-            "`A` is not a stack, so its slices depend on each other; use a Parallel3dAxisGeometry "
-            "about z whose detector rows match the slices"
-        )
-    given, made = (A.domain, A.range) if name == "volume" else (A.range, A.domain)
-    array = as_numpy(array) if hasattr(array, "space") else array
-    if tuple(array.shape) != given.shape:
-        raise ValueError(f"`{name}` {shape_fault(tuple(array.shape), given.shape, name)}")
-    if not isinstance(array, arrays.Array):
-        array = arrays.from_array(array, (-1, -1, "auto"), name=False)
-    array = array.rechunk({0: -1, 1: -1})
-    setup = replace(engine.setup, domain=None, range=None)
-    task = _SlabTask(
-        function, setup, Divisible.of(A.domain), Divisible.of(A.range), name == "volume"
-    )
-    chunks, meta = (*made.shape[:2], array.chunks[2]), np.empty((0, 0, 0), engine.dtype)
-    return array.map_blocks(task, chunks=chunks, dtype=engine.dtype, meta=meta)
+def _invert(padding: Any, filter_type: FilterType, scaling: float, B: Any, sinogram: Any) -> Any:
+    with quietly():  # the whole stack has had its warnings
+        return fbp_op(B, padding, filter_type, scaling)(sinogram)

@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
-from common import arguments, rate, shared
+from common import arguments, array, half_turn, pictures, rate, square
 from numpy.typing import NDArray
 
 import odl_pixeldriven as pd
@@ -19,14 +19,14 @@ RULES = {"N = P": lambda P: P, "N = P²/90 + P": lambda P: P * P // 90 + P}
 
 @lru_cache(1)
 def image(N: int) -> Any:
-    return exact.cell_averages(exact.disc(), shared.square(N))
+    return exact.cell_averages(exact.disc(), square(N))
 
 
 @cache
 def errors(N: int, P: int) -> tuple[float, float, float, NDArray]:
     """Return the whole error, and the worst view's error, angle and values."""
-    A = pd.PixelDrivenRayTransform(image(N).space, shared.half_turn(max(N // 10, 1), P))
-    data = shared.array(A(image(N)))
+    A = pd.PixelDrivenRayTransform(image(N).space, half_turn(max(N // 10, 1), P))
+    data = array(A(image(N)))
     whole, per_view = exact.l2_errors(exact.disc(), A, data)
     worst = per_view.argmax()
     return whole, per_view[worst], np.rad2deg(A.angles[worst]), data[worst].copy()
@@ -39,7 +39,7 @@ def main() -> None:
     sizes = [
         N for N in 50 * 2 ** np.arange(10) if (largest if args.full or args.quick else 3200) >= N
     ]
-    canvas, axes = shared.figure(3, 3)
+    canvas, axes = pictures.figure(3, 3)
 
     table = np.array([[errors(int(N), P)[:2] for P in bins] for N in sizes])
     for n, title in enumerate(["whole sinogram", "worst view"]):
@@ -72,7 +72,7 @@ def main() -> None:
             s = (np.arange(P) + 0.5) * 2 / P - 1
             panel.plot(s, view, "r", s, 2 * np.sqrt(np.maximum(0.36 - s * s, 0)), "b", lw=0.6)
             panel.set(title=f"P = {P}, N = {N}, {angle:.0f}°: {error:.4f}")
-    shared.save(canvas, args.output)
+    pictures.save(canvas, args.output)
 
 
 if __name__ == "__main__":

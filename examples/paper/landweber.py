@@ -6,7 +6,7 @@ paper's N = P = 300 and Q = 100; the default has half of each.
 
 import numpy as np
 import odl
-from common import arguments, shared
+from common import Astra, arguments, half_turn, pictures, square
 
 import odl_pixeldriven as pd
 
@@ -16,17 +16,17 @@ def main() -> None:
     n, views, steps = (
         (32, 12, 5) if args.quick else (300, 100, 1500) if args.full else (150, 50, 1500)
     )
-    space, geometry = shared.square(n), shared.half_turn(views, n)
+    space, geometry = square(n), half_turn(views, n)
     A, phantom = (
         pd.PixelDrivenRayTransform(space, geometry),
         odl.phantom.shepp_logan(space, modified=True),
     )
     step = A.norm(estimate=True) ** -2
-    canvas, axes = shared.figure(1, 1, (6, 4))
+    canvas, axes = pictures.figure(1, 1, (6, 4))
     for name, forward in [
         ("PD / PD*", A),
-        ("RD / PD* (ASTRA line)", shared.Astra(space, geometry, "line")),
-        ("JO / PD* (ASTRA linear)", shared.Astra(space, geometry, "linear")),
+        ("RD / PD* (ASTRA line)", Astra(space, geometry, "line")),
+        ("JO / PD* (ASTRA linear)", Astra(space, geometry, "linear")),
     ]:
         x, data, residuals = space.zero(), forward(phantom), []
         residual = data
@@ -39,7 +39,7 @@ def main() -> None:
         axes.loglog(np.arange(steps) + 1, residuals, label=name)
     axes.set(xlabel="step", ylabel="relative residual")
     axes.legend()
-    shared.save(canvas, args.output)
+    pictures.save(canvas, args.output)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ steps shrink like the bins to the power 3/2, and nothing where they shrink like 
 
 import numpy as np
 import odl
-from common import arguments, rate, shared
+from common import arguments, pictures, rate, square
 from numpy.typing import NDArray
 from odl.applications import tomo
 from scipy.sparse.linalg import LinearOperator, svds
@@ -51,9 +51,7 @@ def distance(coarse: pd.PixelDrivenRayTransform, fine: pd.PixelDrivenRayTransfor
 
 def transform(pixels: int, views: int, bins: int) -> pd.PixelDrivenRayTransform:
     angles, detector = odl.uniform_partition(0, np.pi, views), odl.uniform_partition(-1, 1, bins)
-    return pd.PixelDrivenRayTransform(
-        shared.square(pixels), tomo.Parallel2dGeometry(angles, detector)
-    )
+    return pd.PixelDrivenRayTransform(square(pixels), tomo.Parallel2dGeometry(angles, detector))
 
 
 def main() -> None:
@@ -61,7 +59,7 @@ def main() -> None:
     counts = [4, 6] if args.quick else [8, 16, 32, 64] + [128] * args.full
     fine = transform(14 * counts[-1], 14 * counts[-1], 6 * counts[-1])
     print(f"reference: {fine}")
-    canvas, axes = shared.figure(1, 1, (5, 4))
+    canvas, axes = pictures.figure(1, 1, (5, 4))
     for name, build in {
         "N = Q = P": lambda P: transform(P, P, P),
         "rate 1/2": lambda P: pd.PixelDrivenRayTransform(*pd.convergent_setup(P, 0.5, constant=2)),
@@ -74,7 +72,7 @@ def main() -> None:
     axes.set_xticks(counts, map(str, counts))
     axes.set_xticks([], minor=True)
     axes.legend()
-    shared.save(canvas, args.output)
+    pictures.save(canvas, args.output)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ The default sizes are the paper's.
 
 import numpy as np
 import odl
-from common import arguments, shared
+from common import Astra, arguments, array, pictures, relative, square
 from odl.applications import tomo
 
 import odl_pixeldriven as pd
@@ -15,9 +15,9 @@ from odl_pixeldriven import exact
 def main() -> None:
     args = arguments(__doc__, "oscillations.png")
     n, degrees = 32 if args.quick else 1200, [42.5, 45]
-    space, angles = shared.square(n), odl.nonuniform_partition(np.deg2rad(degrees))
+    space, angles = square(n), odl.nonuniform_partition(np.deg2rad(degrees))
     image = exact.cell_averages(exact.shepp_logan(), space)
-    canvas, axes = shared.figure(1, 2, (6, 3.8))
+    canvas, axes = pictures.figure(1, 2, (6, 3.8))
     print("| projector | error at 42.5° | error at 45° |\n|---|---|---|")
     for name, bins, model in [
         ("P = 2N", 2 * n, "point"),
@@ -28,17 +28,17 @@ def main() -> None:
     ]:
         geometry = tomo.Parallel2dGeometry(angles, odl.uniform_partition(-1, 1, bins))
         if model == "line":
-            views = shared.array(shared.Astra(space, geometry, model)(image))
+            views = array(Astra(space, geometry, model)(image))
         else:
-            views = shared.array(pd.PixelDrivenRayTransform(space, geometry, pixel=model)(image))
-        errors = map(shared.relative, views, exact.sinogram(exact.shepp_logan(), geometry))
+            views = array(pd.PixelDrivenRayTransform(space, geometry, pixel=model)(image))
+        errors = map(relative, views, exact.sinogram(exact.shepp_logan(), geometry))
         print(f"| {name} | " + " | ".join(f"{error:.2%}" for error in errors) + " |")
         for panel, view in zip(axes, views, strict=True):
             panel.plot(geometry.det_grid.coord_vectors[0], view, lw=0.7, label=name)
     for panel, angle in zip(axes, degrees, strict=True):
         panel.set(title=f"{angle}°", xlabel="$s$", ylim=(0, 0.75))
     axes[0].legend(loc="upper left")
-    shared.save(canvas, args.output)
+    pictures.save(canvas, args.output)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import odl
-from common import arguments, rate, shared
+from common import arguments, array, half_turn, pictures, rate, square
 from odl.applications import tomo
 
 import odl_pixeldriven as pd
@@ -22,9 +22,9 @@ Transform = pd.PixelDrivenRayTransform
 def backprojection(space: Any, bins: Any) -> float:
     """Backproject the strip |s| < 0.6, and measure the L² error on the unit disc."""
     n = space.shape[0]
-    A = Transform(space, shared.half_turn(n // 2, bins.size))
+    A = Transform(space, half_turn(n // 2, bins.size))
     strip = np.diff(np.clip(bins.cell_boundary_vecs[0], -0.6, 0.6)) / bins.cell_sides[0]
-    found, squares = shared.array(A.adjoint(np.tile(strip, (n // 2, 1)))), 0.0
+    found, squares = array(A.adjoint(np.tile(strip, (n // 2, 1)))), 0.0
     for dx, dy in np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / n / 3**0.5:  # Gauss points
         r = np.hypot(space.meshgrid[0] + dx, space.meshgrid[1] + dy)
         squares += np.sum((found - 2 * np.arcsin(0.6 / np.maximum(r, 0.6)))[r < 1] ** 2) / n**2
@@ -60,7 +60,7 @@ def main() -> None:
     args = arguments(__doc__, "rates.png")
     counts = [12, 18] if args.quick else [32, 64, 128, 256] + [512] * args.full
     rules = {"N = P": lambda P: P, "N = P²/32": lambda P: P * P // 32}
-    canvas, axes = shared.figure(1, 4, (3.4, 3.4))
+    canvas, axes = pictures.figure(1, 4, (3.4, 3.4))
     print(
         f"| P = {counts[0]} to {counts[-1]} | "
         + " | ".join(f"{rule}: errors, rate" for rule in rules)
@@ -69,9 +69,7 @@ def main() -> None:
     for panel, (name, error) in zip(axes, EXPERIMENTS.items(), strict=True):
         cells = []
         for label, rule in rules.items():
-            errors = [
-                error(shared.square(rule(P)), odl.uniform_partition(-1, 1, P)) for P in counts
-            ]
+            errors = [error(square(rule(P)), odl.uniform_partition(-1, 1, P)) for P in counts]
             cells.append(f"{errors[0]:.4f} to {errors[-1]:.4f}, {rate(counts, errors):.2f}")
             panel.loglog(counts, errors, "*-", label=label)
         print(f"| {name} | " + " | ".join(cells) + " |")
@@ -79,7 +77,7 @@ def main() -> None:
         panel.set_xticks(counts, map(str, counts))
         panel.set_xticks([], minor=True)
     axes[0].legend()
-    shared.save(canvas, args.output)
+    pictures.save(canvas, args.output)
 
 
 if __name__ == "__main__":

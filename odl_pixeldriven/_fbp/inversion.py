@@ -31,10 +31,9 @@ class Inversion:
     """Inverts a circular scan, for one image grid."""
 
     def __init__(self, image: Grid, scan: Scan, choice: Filter, options: Options) -> None:
-        self.scan, rays = scan, scan.rays
-        self.shape = (len(rays.origin), *rays.bins.shape)
-        self._views, turns, gains = scan.copies()
-        rays, degree = scan.orbit.turned(rays, self._views, turns), 0 if options.period else 1
+        rays, self._views, gains = scan.backprojected()
+        self.scan, self.shape = scan, (len(scan.gains), *rays.bins.shape)
+        degree = 0 if options.period else 1  # the band's limit smooths about as much as the hat
         table = build_table(image, rays, degree)
         if rays.source is not None:  # the kernels' depths have a unit of their own
             gains = gains / typical_depth(image, rays) ** (1 if scan.orbit.climb else 2)

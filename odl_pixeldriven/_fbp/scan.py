@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays, dot
 from .._geometry.table import is_stack
+from .._operators.gaps import distinct
 from .._projectors.arrays import part
 from .helix import check_helix, helix_cells
 from .orbit import Orbit, fit_orbit
@@ -45,8 +46,8 @@ class Scan:
         widened = Grid(bins.first - before * bins.step, bins.step, tuple(map(int, shape)))
         return replace(self.upright.rays, bins=widened)
 
-    def copies(self) -> tuple[NDArray, NDArray, NDArray]:
-        """Return each view to backproject: which it is of, how far it is turned, and its gain.
+    def backprojected(self) -> tuple[Rays, NDArray, NDArray]:
+        """Return the rays to backproject along, and for each the filtered view and its gain.
 
         All views come first as they are. Those beside a hole then give part of their weight to
         turned copies, which interpolates the data across it.
@@ -62,16 +63,30 @@ class Scan:
             shares.append((1 - places) * hole / count / cell)
             kept[view] -= shares[-1].sum()
         every = np.concatenate(views)
-        return every, np.concatenate(turns), np.concatenate(shares) * self.gains[every]
+        rays = self.orbit.turned(self.rays, every, np.concatenate(turns))
+        return rays, every, np.concatenate(shares) * self.gains[every]
 
-    def take(self, views: NDArray) -> "Scan":
+    def needed_for(self, seen: NDArray, rows: slice) -> tuple["Scan", NDArray, slice]:
+        """Return the scan for some of the `backprojected` views and rows, and its views and rows."""
+        views, count = np.unique(self.backprojected()[1][seen]), self.upright.rays.bins.shape[1]
+        if self.orbit.climb:  # its filter runs across the rows, and takes the neighbouring views
+            numbers = distinct(self.orbit.angles).which
+            views = np.flatnonzero(
+                (numbers[views].min() - 1 <= numbers) & (numbers <= numbers[views].max() + 1)
+            )
+            return self._take(views), views, slice(None)
+        start = min(max(rows.start - self.rim, 0), count - 1)
+        scan, rows = self._take(views)._cropped(slice(start, max(rows.stop - self.rim, start + 1)))
+        return scan, views, rows
+
+    def _take(self, views: NDArray) -> "Scan":
         """Return some of the views, with the weights that they have in the whole."""
         weights = [w[views] if len(w) > 1 else w for w in self.weights]
         upright, orbit = self.upright.take(views), self.orbit.take(views)
         per_view = {"gains": self.gains[views], "holes": self.holes[views]}
         return replace(self, orbit=orbit, upright=upright, weights=weights, **per_view)
 
-    def cropped(self, rows: slice) -> tuple["Scan", slice]:
+    def _cropped(self, rows: slice) -> tuple["Scan", slice]:
         """Return the scan of some flat rows, and the measured rows that these need."""
         old = self.upright
         flat, needed = replace(old.rays, bins=old.rays.bins.cut(rows)), rows

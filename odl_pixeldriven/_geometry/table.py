@@ -42,9 +42,9 @@ class Table:
         return int((self.shape[-1] - np.diff(self.spans).astype(np.int64)).sum())
 
 
-def build_table(image: Grid, rays: Rays, degree: int) -> Table:
-    """Return the table for a profile of the given degree."""
-    if is_stack(image, rays):
+def build_table(image: Grid, rays: Rays, degree: int, *, stack: bool = True) -> Table:
+    """Return the table for a profile of the given degree; that of a `stack` if it is one."""
+    if stack and is_stack(image, rays):
         return replace(build_table(*one_slice(image, rays), degree), slices=image.shape[2])
     # The position of bin 0, which puts the profile's knots on whole numbers.
     shift = PAD + (1 - degree) / 2

@@ -19,8 +19,9 @@ FINE_POINT = 0.36
 FEWEST_BINS = 8
 #: Bins per pixel at the axis past which many views of a 2D scan oscillate, not just a few.
 WIDEST_POINT = 1.25
-#: The same in 3D, where the slices line up with the rows in every view, and next to the source.
-TALLEST_POINT, WIDEST_NEAR_SOURCE = 1.1, 1.7
+#: The same next to the source, and in 3D for cones, whose slices beat against the rows in every
+#: view, and for parallel rays.
+WIDEST_NEAR_SOURCE, WIDEST_IN_CONE, WIDEST_IN_3D = 3.4, 0.6, 1.1
 #: The ripple between slices and rows of parallel rays that deserves a warning.
 WORST_RIPPLE = 0.03
 
@@ -68,13 +69,14 @@ def model_fault(model: Model, image: Grid, rays: Rays) -> str | None:
         )
     if model.pixel != "point":
         return None
-    if ratios.max() > (TALLEST_POINT if solid else WIDEST_POINT) * (1 + 1e-9):
+    limit = (WIDEST_IN_3D if rays.source is None else WIDEST_IN_CONE) if solid else WIDEST_POINT
+    if ratios.max() > limit * (1 + 1e-9):
         return f"pixels are {ratios.max():.3g} bins wide, so the projections will oscillate"
     if rays.source is None:
         return _ripple_fault(model, image, rays) if solid else None
     # Objects fill the disc in the image rather than its corners.
     nearness = min(image.size[:2].min() / 2 / _mean_depth(image, rays), 0.9)
-    if (widest := ratios.max() / (1 - nearness)) > WIDEST_NEAR_SOURCE * (1 if solid else 2):
+    if (widest := ratios.max() / (1 - nearness)) > WIDEST_NEAR_SOURCE:
         return (
             f"pixels near the source are {widest:.3g} bins wide, so the projections will oscillate"
         )

@@ -16,7 +16,10 @@ SETTLED = 1e-4
 
 
 def largest_eigenvalue(
-    normal: Callable[[NDArray, NDArray], float], start: NDArray, weights: Factors
+    normal: Callable[[NDArray, NDArray], float],
+    start: NDArray,
+    weights: Factors,
+    pairs: int = MOST_PAIRS,
 ) -> float:
     """Return the root of a positive operator's largest eigenvalue, with three arrays of memory.
 
@@ -28,7 +31,7 @@ def largest_eigenvalue(
     current *= unit / math.sqrt(inner(current, current, weights))
     diagonal: list[float] = []
     beside: list[float] = []
-    for _ in range(MOST_PAIRS):
+    for _ in range(pairs):
         root_of_scale = normal(current, following)
         diagonal.append(inner(following, current, weights) / unit**2)
         previous *= beside[-1] if beside else 0.0

@@ -1,0 +1,1 @@
+"""Whole steps from a scan to a picture: finding the axis, and total variation."""

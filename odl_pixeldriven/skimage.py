@@ -1,0 +1,241 @@
+"""`radon` and `iradon` with the arguments and conventions of ``skimage.transform``.
+
+An image is indexed ``[row, column]``, a sinogram ``[bin, angle]``, and angles are in degrees.
+Pixels and bins have the width 1. scikit-image itself is not needed.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import odl
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from ._compat import as_numpy
+from ._fbp.filters import response
+from ._messages import quietly, warn
+from ._operators.checks import check_choice, finite_array, positive_int
+from ._operators.transform import PixelDrivenRayTransform
+
+__all__ = ["iradon", "radon", "radon_operator"]
+
+_FILTERS = {"ramp": "ram-lak"} | {
+    name: name for name in ("shepp-logan", "cosine", "hamming", "hann")
+}
+#: Linear steps per bin that stand in for each kind of interpolation.
+_STEPS = {"linear": 1, "cubic": 3, "nearest": 32}
+
+
+def radon_operator(
+    shape: tuple[int, int],
+    theta: ArrayLike | None = None,
+    circle: bool = True,
+    *,
+    dtype: DTypeLike = "float64",
+    **options: Any,
+) -> PixelDrivenRayTransform:
+    """Return the ODL operator behind `radon`, for solvers.
+
+    ``A(image)`` is the transpose of ``radon(image)``, since ODL puts the angles first.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        Of the images.
+    theta : array_like, optional
+        The angles in degrees; by default 0, 1, ..., 179.
+    circle : bool, optional
+        As for `radon`. It sets the detector and the axis, and does not crop the image.
+    dtype : dtype, optional
+        Of the spaces.
+    **options
+        The keyword arguments of `PixelDrivenRayTransform`. `pixel` is "auto" by default.
+
+    Returns
+    -------
+    PixelDrivenRayTransform
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from odl_pixeldriven.skimage import radon, radon_operator
+    >>> image, theta = np.ones((9, 12)), [0, 30, 90]
+    >>> A = radon_operator(image.shape, theta, circle=False)
+    >>> bool(np.allclose(A(image).data.T, radon(image, theta, circle=False)))
+    True
+    """
+    if np.shape(shape) != (2,):
+        raise ValueError(f"`shape` is {shape!r}; pass the image's rows and columns")
+    sides = np.array([positive_int(n, "shape") for n in shape])
+    bins = int(sides.min()) if circle else math.ceil(math.sqrt(2) * sides.max())
+    centre = (sides - bins + 1) // 2 + bins // 2 if circle else sides // 2
+    detector = odl.uniform_partition(-0.5 - bins // 2, bins - 0.5 - bins // 2, bins)
+    return _operator(
+        sides, centre, _angles(theta, 180), detector, dtype, {"pixel": "auto"} | options
+    )
+
+
+def radon(
+    image: ArrayLike,
+    theta: ArrayLike | None = None,
+    circle: bool = True,
+    *,
+    preserve_range: bool = False,
+) -> NDArray:
+    """Return the sinogram of an image, as ``skimage.transform.radon`` does.
+
+    Parameters
+    ----------
+    image : array_like
+        The rotation axis is at the pixel ``(rows // 2, columns // 2)``.
+    theta : array_like, optional
+        The angles in degrees; by default 0, 1, ..., 179.
+    circle : bool, optional
+        Whether the image is 0 outside its inscribed circle. The detector is then as wide as its
+        shorter side, and otherwise as wide as the diagonal of a square on its longer side.
+    preserve_range : bool, optional
+        Whether integers keep their values, rather than being scaled to at most 1.
+
+    Returns
+    -------
+    numpy.ndarray
+        Of the shape (bins, angles); float32 for float32 and float16 images, else float64.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from odl_pixeldriven.skimage import radon
+    >>> radon(np.ones((3, 3)), [0], circle=False).T.round(6).tolist()
+    [[0.0, 3.0, 3.0, 3.0, 0.0]]
+    """
+    values = _floats(image, "image", preserve_range)
+    if circle:
+        side = min(values.shape)
+        if values[_outside(values.shape, side // 2)].any():
+            warn("`image` is not 0 outside its inscribed circle, so pass `circle=False`")
+        top, left = ((n - side + 1) // 2 for n in values.shape)
+        values = values[top : top + side, left : left + side]
+    A = radon_operator(values.shape, theta, circle, dtype=values.dtype, angle_weights="sparse")
+    return np.ascontiguousarray(as_numpy(A(values)).T)
+
+
+def iradon(
+    radon_image: ArrayLike,
+    theta: ArrayLike | None = None,
+    output_size: int | None = None,
+    filter_name: str | None = "ramp",
+    interpolation: str = "linear",
+    circle: bool = True,
+    preserve_range: bool = True,
+) -> NDArray:
+    """Return the filtered backprojection of a sinogram, as ``skimage.transform.iradon`` does.
+
+    Like that, it gives all angles the same weight. For uneven ones, use `fbp_op` on
+    `radon_operator`.
+
+    Parameters
+    ----------
+    radon_image : array_like
+        Of the shape (bins, angles), with the rotation axis at bin ``bins // 2``.
+    theta : array_like, optional
+        The angles in degrees; by default they are spread evenly over half a turn.
+    output_size : int, optional
+        The image's side; by default the bins, or without `circle`, the bins over √2.
+    filter_name : {"ramp", "shepp-logan", "cosine", "hamming", "hann", None}, optional
+    interpolation : {"linear", "nearest", "cubic"}, optional
+    circle : bool, optional
+        Whether to set the image to 0 outside its inscribed circle.
+    preserve_range : bool, optional
+        Whether integers keep their values, rather than being scaled to at most 1.
+
+    Returns
+    -------
+    numpy.ndarray
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from odl_pixeldriven.skimage import iradon, radon
+    >>> image = np.pad(np.ones((20, 20)), 10)
+    >>> round(float(iradon(radon(image))[20, 20]), 1)
+    1.0
+    """
+    from scipy import fft  # not needed at start-up
+
+    data = _floats(radon_image, "radon_image", preserve_range).T
+    (views, bins), angles = data.shape, _angles(theta, len(data))
+    if len(angles) != views:
+        raise ValueError(
+            f"`theta` has {len(angles)} angles, but `radon_image` has {views} columns; pass one "
+            "angle per column"
+        )
+    check_choice(interpolation, "interpolation", _STEPS)
+    if filter_name is not None:
+        check_choice(filter_name, "filter_name", _FILTERS)
+    usual = bins if circle else max(int(bins / math.sqrt(2)), 1)
+    side = usual if output_size is None else positive_int(output_size, "output_size")
+    width = math.ceil(math.sqrt(2) * bins) if circle else bins  # room for the filter's tails
+    size, first = fft.next_fast_len(2 * width, real=True), width // 2 - bins // 2
+    padded = np.zeros((views, size), data.dtype)
+    padded[:, first : first + bins] = data
+    factors = response(size, np.ones_like if filter_name is None else _FILTERS[filter_name], 1.0)
+    filtered = fft.irfft(fft.rfft(padded) * factors.astype(data.dtype), size)[:, :width]
+
+    steps = _STEPS[interpolation] if width > 3 else 1
+    places = np.linspace(0, width - 1, (width - 1) * steps + 1)
+    if steps > 1:
+        from scipy.interpolate import interp1d
+
+        places = places[:-1] + 0.5 / steps if interpolation == "nearest" else places
+        filtered = interp1d(np.arange(width), filtered, interpolation)(places)
+    ends = places[[0, -1]] - width // 2 + np.array([-0.5, 0.5]) / steps
+    options = {"angle_weights": np.full(views, np.pi / views)}
+    sides, detector = np.array([side, side]), odl.uniform_partition(*ends, len(places))
+    with quietly():  # fine bins harm only projections
+        A = _operator(sides, sides // 2, angles, detector, data.dtype, options)
+    image = as_numpy(A.adjoint(filtered))
+    if circle:
+        image[_outside(image.shape, side // 2)] = 0
+    return image
+
+
+def _operator(
+    sides: NDArray,
+    centre: NDArray,
+    theta: NDArray,
+    detector: Any,
+    dtype: Any,
+    options: dict[str, Any],
+) -> PixelDrivenRayTransform:
+    space = odl.uniform_discr(-0.5 - centre, sides - 0.5 - centre, sides, dtype=dtype)
+    # At the angle 0, the bins run along the columns.
+    orientation = {"det_pos_init": (-1, 0), "det_axis_init": (0, 1)}
+    return PixelDrivenRayTransform.from_angles(
+        space, theta, detector, degrees=True, **orientation, **options
+    )
+
+
+def _angles(theta: ArrayLike | None, count: int) -> NDArray:
+    angles = np.arange(count) * (180 / count) if theta is None else finite_array(theta, "theta")
+    if angles.ndim != 1 or not angles.size:
+        raise ValueError(f"`theta` has the shape {angles.shape}; pass a flat list of angles")
+    return angles
+
+
+def _outside(shape: tuple[int, ...], radius: int) -> NDArray:
+    rows, columns = (np.arange(n) - n // 2 for n in shape)
+    return rows[:, None] ** 2 + columns**2 > radius**2
+
+
+def _floats(given: Any, name: str, preserve_range: bool) -> NDArray:
+    array = as_numpy(given)
+    if array.ndim != 2 or not array.size or array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"`{name}` has the shape {array.shape} and the dtype {array.dtype}; pass a 2D array "
+            "of real numbers"
+        )
+    if array.dtype.kind == "f":
+        return array.astype("float32" if array.itemsize <= 4 else "float64", copy=False)
+    if preserve_range or array.dtype.kind == "b":
+        return array.astype(float)
+    return np.maximum(array / np.iinfo(array.dtype).max, -1.0)
