@@ -93,8 +93,8 @@ def main() -> None:
     residual = np.linalg.norm((A(images["CGLS"]) - data).data) / np.linalg.norm(data.data)
     print(f"CGLS: relative residual {residual:.4f} after {steps} steps")
 
-    weight = 300 * args.weight  # 0.15 is the function's own default
-    images["TV"] = pd.reconstruct_tv(A, data, weight, steps=2 if args.quick else 300, progress=True)
+    weight, steps = args.weight / 5e-4, 2 if args.quick else 50 if solid else 150
+    images["TV"] = pd.reconstruct_tv(A, data, weight, steps=steps, progress=True)
 
     canvas, axes = figure(3 if solid else 1, len(images), (4.2, 4.2))
     greys = {"vmin": 0, "vmax": np.quantile(images["CGLS"].data, 0.997) if args.scan else 0.5}
@@ -105,7 +105,7 @@ def main() -> None:
             show(panels[0], image, name, **greys)
             continue
         for panel, axis in zip(panels, (2, 1, 0), strict=True):
-            section = image.data.take(image.shape[axis] // 2, axis)
+            section = image.data.take(int(image.shape[axis] * (0.7 if axis == 2 else 0.5)), axis)
             show(panel, section, f"{name}, across {'xyz'[axis]}", **greys)
     save(canvas, args.output)
 

@@ -22,8 +22,8 @@ __all__ = ["iradon", "radon", "radon_operator"]
 _FILTERS = {"ramp": "ram-lak"} | {
     name: name for name in ("shepp-logan", "cosine", "hamming", "hann")
 }
-#: Linear steps per bin that stand in for each kind of interpolation.
-_STEPS = {"linear": 1, "cubic": 3, "nearest": 32}
+#: Linear steps per bin that stand in for a cubic spline.
+_CUBIC_STEPS = 8
 
 
 def radon_operator(
@@ -143,6 +143,7 @@ def iradon(
         The image's side; by default the bins, or without `circle`, the bins over √2.
     filter_name : {"ramp", "shepp-logan", "cosine", "hamming", "hann", None}, optional
     interpolation : {"linear", "nearest", "cubic"}, optional
+        Only "linear" runs at full speed.
     circle : bool, optional
         Whether to set the image to 0 outside its inscribed circle.
     preserve_range : bool, optional
@@ -169,7 +170,7 @@ def iradon(
             f"`theta` has {len(angles)} angles, but `radon_image` has {views} columns; pass one "
             "angle per column"
         )
-    check_choice(interpolation, "interpolation", _STEPS)
+    check_choice(interpolation, "interpolation", ("linear", "nearest", "cubic"))
     if filter_name is not None:
         check_choice(filter_name, "filter_name", _FILTERS)
     usual = bins if circle else max(int(bins / math.sqrt(2)), 1)
@@ -181,22 +182,35 @@ def iradon(
     factors = response(size, np.ones_like if filter_name is None else _FILTERS[filter_name], 1.0)
     filtered = fft.irfft(fft.rfft(padded) * factors.astype(data.dtype), size)[:, :width]
 
-    steps = _STEPS[interpolation] if width > 3 else 1
-    places = np.linspace(0, width - 1, (width - 1) * steps + 1)
-    if steps > 1:
-        from scipy.interpolate import interp1d
+    backproject = _nearest if interpolation == "nearest" else _smooth
+    if interpolation == "cubic" and width > 3:
+        from scipy.interpolate import CubicSpline
 
-        places = places[:-1] + 0.5 / steps if interpolation == "nearest" else places
-        filtered = interp1d(np.arange(width), filtered, interpolation)(places)
-    ends = places[[0, -1]] - width // 2 + np.array([-0.5, 0.5]) / steps
-    options = {"angle_weights": np.full(views, np.pi / views)}
-    sides, detector = np.array([side, side]), odl.uniform_partition(*ends, len(places))
-    with quietly():  # fine bins harm only projections
-        A = _operator(sides, sides // 2, angles, detector, data.dtype, options)
-    image = as_numpy(A.adjoint(filtered))
+        places = np.linspace(0, width - 1, (width - 1) * _CUBIC_STEPS + 1)
+        filtered = CubicSpline(np.arange(width), filtered, axis=1)(places).astype(data.dtype)
+    image = backproject(filtered, np.linspace(0, width - 1, filtered.shape[1]) - width // 2, angles, side)
     if circle:
         image[_outside(image.shape, side // 2)] = 0
     return image
+
+
+def _smooth(rows: NDArray, places: NDArray, theta: NDArray, side: int) -> NDArray:
+    """Backproject with linear interpolation."""
+    half = (places[1] - places[0]) / 2 if len(places) > 1 else 0.5
+    sides, detector = np.array([side, side]), odl.uniform_partition(places[0] - half, places[-1] + half, len(places))
+    options = {"angle_weights": np.full(len(theta), np.pi / len(theta))}
+    with quietly():  # fine bins harm only projections
+        A = _operator(sides, sides // 2, theta, detector, rows.dtype, options)
+    return as_numpy(A.adjoint(rows))
+
+
+def _nearest(rows: NDArray, places: NDArray, theta: NDArray, side: int) -> NDArray:
+    """Backproject from the nearest bin, for which there is no kernel, since it does not converge."""
+    x, image = np.arange(side) - side // 2, np.zeros((side, side), rows.dtype)
+    for row, angle in zip(rows, np.deg2rad(theta), strict=True):
+        t = x * np.cos(angle) - x[:, None] * np.sin(angle) - places[0]
+        image += row.take(np.ceil(t - 0.5).astype(int), mode="clip") * ((t >= 0) & (t <= len(row) - 1))
+    return image * (np.pi / len(theta))
 
 
 def _operator(

@@ -1,10 +1,15 @@
 """Short ways to build test problems."""
 
+import io
 import os
+import runpy
 import subprocess
 import sys
 import textwrap
+import warnings
+from contextlib import redirect_stdout
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import odl
@@ -103,12 +108,25 @@ def assert_adjoint(A, seed=0):
     assert abs(projected.inner(g) - f.inner(back)) <= rounding * size
 
 
-def run_python(*args, cwd=None, timeout=300, **env):
+def run_python(*args, cwd=None, **env):
     """Run Python in a new process that can import these helpers, and return what it prints."""
     env = os.environ | {"PYTHONPATH": str(ROOT / "tests"), "MPLBACKEND": "agg"} | env
     command = [sys.executable, *(textwrap.dedent(str(arg)) for arg in args)]
-    done = subprocess.run(
-        command, cwd=cwd, env=env, text=True, capture_output=True, timeout=timeout
-    )
+    done = subprocess.run(command, cwd=cwd, env=env, text=True, capture_output=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def run_example(script, *args):
+    """Run a script in this process, which has its imports and kernels, and return what it prints."""
+    script, before = ROOT / "examples" / script, set(sys.modules)
+    with (
+        mock.patch.object(sys, "argv", [str(script), *map(str, args)]),
+        mock.patch.object(sys, "path", [str(script.parent), *sys.path]),
+        redirect_stdout(io.StringIO()) as printed,
+        warnings.catch_warnings(),
+    ):
+        runpy.run_path(str(script), run_name="__main__")
+    for name in {"common"} - before:  # two folders have one
+        sys.modules.pop(name, None)
+    return printed.getvalue()

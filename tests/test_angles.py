@@ -131,6 +131,23 @@ def test_warns_of_degrees(angles):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.parametrize("angles", [np.linspace(0, 20 * np.pi, 601), np.arange(600) * 0.1047, np.arange(400) * np.pi / 4])
+def test_many_turns_in_radians_pass_as_such(angles):
+    A = pd.PixelDrivenRayTransform.from_angles(square(), angles, BINS)
+    assert A.angle_weights.sum() == pytest.approx(2 * np.pi)
+
+
+@pytest.mark.parametrize("count", [90, 3000])
+def test_angles_that_are_even_but_for_rounding_suit_odls_fbp(count):
+    angles = np.linspace(0, np.pi, count, endpoint=False).astype("float32")
+    A = pd.PixelDrivenRayTransform.from_angles(square(), angles, BINS)
+    for B in A, pd.PixelDrivenRayTransform(square(), A.geometry), A.subset(slice(1, None, 2)):
+        assert np.ptp(B.angle_weights) == 0
+        assert hasattr(B.range.weighting, "const")
+        assert apply(tomo.fbp_op(B) * B, square().one())[16, 16] > 0.4
+    assert (A.angles == angles).all()
+
+
 def test_warns_of_a_wedge():
     angles = np.r_[0:50, 120:170]
     with pytest.warns(UserWarning, match="wedge.*interval_weights"):

@@ -10,17 +10,19 @@ from helpers import (
     assert_close,
     cone,
     cube,
+    cylinder,
+    part,
     noise,
     stack,
 )
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import chunked
-from odl_pixeldriven._compat import as_numpy
+from odl_pixeldriven._compat import as_numpy, tomo
 
-da = pytest.importorskip("dask.array")
+dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
-pytest.importorskip("h5py")
+h5py = pytest.importorskip("h5py")
 pytest.importorskip("zarr")
 
 
@@ -90,9 +92,116 @@ def test_is_lazy_and_small_for_a_stack_beyond_memory():
 
 def test_refusals():
     with pytest.raises(ValueError, match="not a stack"):
-        chunked.forward(pd.PixelDrivenRayTransform(cube(), cone()), np.ones((16, 16, 16)))
+        chunked.map_slabs(landweber, pd.PixelDrivenRayTransform(cube(), cone()), np.ones((6, 18, 17)))
     A = uneven_stack(8, 3, 5)
     with pytest.raises(ValueError, match=r"`sinogram`.*transposed"):
         chunked.adjoint(A, np.ones((5, 3, 8)))
     with pytest.raises(ValueError, match="result of `reconstruct`"):
         chunked.map_slabs(lambda B, data: data, A, np.ones((5, 8, 3))).compute(scheduler="sync")
+    with pytest.raises(TypeError, match="result of `reconstruct` has the dtype complex"):
+        chunked.map_slabs(lambda B, data: np.full((8, 8, 3), 1j), A, np.ones((5, 8, 3))).compute(scheduler="sync")
+
+
+def helix(turns, views, panel, *radius, **extra):
+    angles = part(0, 2 * np.pi * turns, views)
+    return tomo.ConeBeamGeometry(angles, panel, 4, 4, *radius, pitch=0.7, offset_along_axis=-0.35 * turns, **extra)
+
+
+SCANS = {
+    "cone": cone(40, (30, 41)),
+    "with a hole": tomo.ConeBeamGeometry(odl.nonuniform_partition(np.deg2rad(np.r_[0:180:3, 186:360:3])), cone().det_partition, 4, 4),
+    "rolled, short panel": tomo.ConeBeamGeometry(
+        part(0, 2 * np.pi, 40), part([-3.2, -1], [3.2, 0.6], (30, 14)), 4, 4, det_axes_init=[(1, 0, 0.05), (-0.05, 0, 1)]
+    ),
+    "cylinder": cylinder(40, (30, 41)),
+    "helix": helix(4, 160, part([-0.4, -0.8], [0.4, 0.8], (30, 12)), (8, None)),
+    "stack": stack(24, 20, 30),
+}
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_cones_and_helices_equal_those_in_memory(client, name):
+    A = pd.PixelDrivenRayTransform(cube((12, 11, 24), "float32"), SCANS[name], pixel="auto")
+    volume, data = as_numpy(noise(A.domain)), as_numpy(noise(A.range))
+    assert_close(chunked.forward(A, da.from_array(volume, (-1, 6, 7))).compute(), A(volume), 1e-5)
+    lazy = da.from_array(data, (50, -1, 11))
+    assert_close(chunked.adjoint(A, lazy).compute(), A.adjoint(data), 1e-5)
+    found = chunked.fbp(A, lazy, "edge", "Hann", slices=5)
+    assert max(found.chunks[2]) == 5
+    assert_close(found.compute(), pd.fbp_op(A, "edge", "Hann")(data), 3e-5)
+
+
+@pytest.mark.parametrize("pixel", ["auto", "sinc"])
+def test_slabs_keep_the_pixel_model(pixel):
+    A = pd.PixelDrivenRayTransform(cube((12, 11, 4), "float32"), stack(4), pixel=pixel)
+    volume = as_numpy(noise(A.domain))
+    assert_close(chunked.forward(A, da.from_array(volume, (-1, -1, 1))).compute(scheduler="sync"), A(volume), 1e-6)
+
+
+def peaks_of(client, lazy):
+    client.run(tracemalloc.start)
+    lazy.sum().compute()
+    peaks = client.run(tracemalloc.get_traced_memory)
+    client.run(tracemalloc.stop)
+    return max(peak for _, peak in peaks.values())
+
+
+def test_workers_hold_slabs_of_a_helix(client):
+    space = odl.uniform_discr([-1, -1, -8], [1, 1, 8], (96, 96, 768), dtype="float32")
+    A = pd.PixelDrivenRayTransform(space, helix(24, 900, part([-3, -0.8], [3, 0.8], (96, 32))), pixel="auto")
+    volume = da.ones(space.shape, dtype="float32", chunks=(-1, -1, 24))
+    data = da.ones(A.range.shape, dtype="float32", chunks=(30, -1, -1))
+    for lazy in chunked.forward(A, volume), chunked.adjoint(A, data), chunked.fbp(A, data):
+        lazy.blocks[:4, :, :4].compute()
+        assert peaks_of(client, lazy) < 16 * volume.blocks[0, 0, 0].nbytes == volume.nbytes / 2
+
+
+def test_a_slab_reads_only_the_views_and_rows_that_see_it():
+    class Spy:
+        def __init__(self, shape):
+            self.shape, self.ndim, self.dtype, self.read = shape, 3, np.dtype("float32"), np.zeros(shape)
+
+        def __getitem__(self, index):
+            self.read[index] = 1
+            return self.read[index].astype("float32")
+
+    for name, chunks in ("cone", (-1, -1, 1)), ("helix", (1, -1, -1)):
+        A = pd.PixelDrivenRayTransform(cube((12, 11, 24), "float32"), SCANS[name], pixel="auto")
+        for function in chunked.adjoint, chunked.fbp:
+            spy = Spy(A.range.shape)
+            function(A, da.from_array(spy, chunks, name=False), slices=3)[..., 9:12].compute(scheduler="sync")
+            assert 0 < spy.read.mean() < 0.45
+
+
+def test_memory_maps_stay_on_disk(client, tmp_path):
+    A = uneven_stack(128, 256, 3)
+    stored = np.memmap(tmp_path / "volume", "float32", "w+", 8, (256, 129, 128))
+    stored[:] = np.arange(256)[:, None, None]
+    volume = stored[::-1, 1:].T
+    tracemalloc.start()
+    lazy = chunked.forward(A, volume)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert max(peak, len(pickle.dumps(lazy))) < volume.nbytes / 10
+    assert_close(lazy.compute(), A(volume), 1e-5)
+
+
+def test_hdf5_is_written_whole_or_not_at_all(tmp_path):
+    def fail_late(block, block_id):
+        return block if block_id[2] < 2 else 1 / 0
+
+    path, ones = tmp_path / "scan.h5", da.ones((2, 3, 4), chunks=(2, 3, 1))
+    with dask.config.set(scheduler="threads"):
+        for name, before in ("first", []), ("second", ["scan.h5"]):
+            with pytest.raises(ZeroDivisionError):
+                chunked.write_hdf5(ones.map_blocks(fail_late, meta=ones._meta), path, name)
+            assert [file.name for file in tmp_path.iterdir()] == before
+            chunked.write_hdf5(ones, path, name)
+        chunked.write_hdf5(chunked.read_hdf5(path, "first", slices=1) * 3, path, "group/tripled")
+        with h5py.File(path) as file:
+            assert list(file) == ["first", "group", "second"]
+            assert (file["group/tripled"][...] == 3).all()
+            with pytest.raises(OSError, match="`path`.*close the file"):
+                chunked.write_hdf5(file["first"], path, "third")
+        with pytest.raises(ValueError, match="has already"):
+            chunked.write_hdf5(ones, path, "first")

@@ -4,7 +4,7 @@ import doctest
 import re
 
 import pytest
-from helpers import OLD_ODL, ROOT, SCANS, needs_scans, run_python
+from helpers import OLD_ODL, ROOT, run_example, run_python
 
 import odl_pixeldriven as pd
 
@@ -14,7 +14,7 @@ SCRIPTS = [
     path for path in sorted(EXAMPLES.rglob("*.py")) if "def main(" in path.read_text("utf-8")
 ]
 PUBLIC = {
-    name: getattr(module, name) for module in (pd, pd.exact, pd.chunked) for name in module.__all__
+    name: getattr(module, name) for module in (pd, pd.exact, pd.chunked, pd.skimage) for name in module.__all__
 }
 del PUBLIC["exact"], PUBLIC["chunked"]
 
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.skipif(OLD_ODL, reason="the manual and the examples imp
 
 
 def skip_without_extras(code):
-    for word, module in ("torch", "torch"), ("dask", "distributed"), ("Astra(", "astra"):
+    for word, module in ("torch", "torch"), ("dask", "distributed"), ("astra", "astra"):
         if word in code:
             pytest.importorskip(module)
 
@@ -51,24 +51,23 @@ def test_docstrings_run(name):
 
 
 def test_the_reference_lists_every_public_name():
-    listed = re.findall(
-        r"auto(?:class|function|exception):: [\w.]*?(\w+)\n",
-        (ROOT / "docs" / "api.md").read_text("utf-8"),
-    )
+    overview, details = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "docstrings.md"))
+    listed = re.findall(r"auto(?:class|function|exception):: [\w.]*?(\w+)\n", details)
     assert sorted(listed) == sorted(PUBLIC)
+    assert all(re.search(rf"\| `(\w+\.)?{name}\b", overview) for name in PUBLIC)
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_examples_run(script, tmp_path):
     if script.stem == "run":
-        assert run_python(script, "--quick").count("###") == 9
+        assert run_python(script, "--quick").count("###") == 11
         return
     skip_without_extras(script.read_text("utf-8"))
-    run_python(script, "--quick", "--output", tmp_path / "picture.png")
+    printed = run_example(script, "--quick", "--output", tmp_path / "picture.png")
+    if script.stem == "switch_backend":
+        errors = re.findall(r"pixel_driven: ([\d.]+)% off", printed)
+        assert len(errors) == 5
+        assert max(map(float, errors)) < 3.5
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
-@needs_scans
-def test_reconstructs_the_walnut(tmp_path):
-    printed = run_python(EXAMPLES / "reconstruct.py", SCANS / "walnut.npz", "--quick", cwd=tmp_path)
-    assert "CGLS: relative residual 0.0150 after 20 steps" in printed

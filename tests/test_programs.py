@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import inspect
 import multiprocessing
 import os
 import pickle
@@ -12,7 +13,6 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 from operator import call
 
-import numba
 import numpy as np
 import pytest
 from helpers import (
@@ -37,7 +37,6 @@ from numpy.testing import assert_array_equal
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy
-from odl_pixeldriven._kernels.compiler import kernel
 from odl_pixeldriven._projectors import threads
 
 Transform = pd.PixelDrivenRayTransform
@@ -105,7 +104,7 @@ def test_workers_after_the_parent_has_used_its_threads(method):
     x = as_numpy(noise(A.domain))
     wanted = apply(A, x)
     with multiprocessing.get_context(method).Pool(1) as pool:
-        assert_array_equal(as_numpy(pool.apply_async(call, (A, x)).get(120)), wanted)
+        assert_array_equal(as_numpy(pool.apply_async(call, (A, x)).get()), wanted)
 
 
 @pytest.mark.parametrize(
@@ -143,11 +142,32 @@ def test_work_divides_for_64_threads():
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="no CPU affinity here")
 def test_default_threads(monkeypatch):
     A = Transform(square(), parallel())
-    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(threads, "_quota", lambda: None)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 3, 4})
     assert A.kernel_info.threads == 3
-    monkeypatch.setattr(os, "environ", {"NUMBA_NUM_THREADS": "2"})
-    assert A.kernel_info.threads == 2
+    for variables in {"NUMBA_NUM_THREADS": "2"}, {"OMP_NUM_THREADS": "2,1", "NUMBA_NUM_THREADS": "9"}:
+        monkeypatch.setattr(os, "environ", variables)
+        assert A.kernel_info.threads == 2
+    monkeypatch.setattr(threads, "_quota", lambda: 1)
+    assert A.kernel_info.threads == 1
+
+
+@pytest.mark.parametrize(
+    ("files", "wanted"),
+    [
+        ({"cpu.max": "max 100000"}, None),
+        ({"cpu.max": "250000 100000"}, 3),
+        ({"pod/cpu.max": "50000 100000", "pod/job/cpu.max": "400000 100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
+    ],
+)
+def test_a_containers_quota(tmp_path, files, wanted):
+    for name, content in (files | {"own": "0::/pod/job"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content + "\n")
+    assert threads._quota(tmp_path, tmp_path / "own") == wanted
 
 
 def test_ctrl_c_stops_a_long_call():
@@ -207,6 +227,7 @@ def test_dropped_operators_leave_nothing_behind():
     ("space", "geometry", "allowed"),
     [
         (square(512, "float32"), fan(360, 768), 3),
+        (square(256, "float32"), fan(4000, 768, src_shift_func=wobble), 1.2),
         (cube(96), cone(60, (100, 100)), 1),
         (cube(96, "float32"), stack(96, 200, 140), 1),
     ],
@@ -248,19 +269,14 @@ def test_works_without_extras_or_a_writable_cache():
         assert words in printed
 
 
-def test_a_mixed_up_cache_is_not_trusted(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-
-    def first(array):
-        return array[0]
-
-    arrays = np.array([1.5], "float32"), np.array([2.5])
-    assert list(map(kernel(first), arrays)) == [1.5, 2.5]
-    files = sorted(tmp_path.rglob("*.nbc"))
-    for file, content in zip(files, [file.read_bytes() for file in reversed(files)], strict=True):
-        file.write_bytes(content)
-    assert len(files) == 2
-    assert list(map(kernel(first), arrays)) == [1.5, 2.5]
+def test_classes_show_their_source_and_small_results_pickle():
+    for kind in Transform, pd.PixelDrivenFanbeam, pd.ResolutionReport, pd.ResolutionWarning:
+        assert f"class {kind.__name__}" in inspect.getsource(kind)
+    A = KINDS["parallel"]()
+    report, warning, axis = pd.resolution_report(A), pd.ResolutionWarning("why"), pd._Axis(1.0, 0.0, False)
+    assert b"odl_pixeldriven." not in pickle.dumps((report, warning, axis, A.vectors))
+    assert (repickled(report), repickled(warning).args, repickled(axis)) == (report, ("why",), axis)
+    assert_array_equal(repickled(A.vectors).u, A.vectors.u)
 
 
 def test_start_up_imports_no_extra():

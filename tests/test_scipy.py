@@ -1,10 +1,14 @@
 """`as_linear_operator`."""
 
+import pickle
+
 import numpy as np
+import odl
 import pytest
 from helpers import (
     assert_close,
     fan,
+    parallel,
     noise,
     square,
 )
@@ -14,7 +18,7 @@ from scipy.sparse.linalg import lsqr, svds
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import tomo
 
-A = pd.PixelDrivenFanbeam(square(6, nodes_on_bdry=True), fan(9, 14), angle_weights=np.arange(1, 10))
+A = pd.PixelDrivenFanbeam(square(6, nodes_on_bdry=True), fan(36, 14), angle_weights=np.arange(1, 37))
 
 
 @pytest.mark.parametrize(
@@ -25,10 +29,14 @@ A = pd.PixelDrivenFanbeam(square(6, nodes_on_bdry=True), fan(9, 14), angle_weigh
         pd.fbp_op(A),
         pd.fbp_op(A).adjoint,
         tomo.RayTransform(square(6), fan(), impl="pixel_driven").adjoint,
+        0.3 * A,
+        -(A * 2) + A * noise(A.domain),
+        A.adjoint * (noise(A.range) * A) + 0.1 * odl.IdentityOperator(A.domain),
+        2 * tomo.RayTransform(square(6), fan(), impl="pixel_driven_point").adjoint,
     ],
 )
 def test_transpose_is_the_plain_one(operator):
-    M = pd.as_linear_operator(operator)
+    M = pickle.loads(pickle.dumps(pd.as_linear_operator(operator)))
     matrix = M @ np.eye(M.shape[1])
     x = noise(operator.domain)
     assert_close(matrix @ x.data.ravel(), operator(x), 1e-12)
@@ -52,3 +60,22 @@ def test_lsqr_and_svds():
 def test_pylops_wraps_it():
     pylops = pytest.importorskip("pylops")
     assert pylops.utils.dottest(pylops.aslinearoperator(pd.as_linear_operator(A)), rtol=1e-10)
+
+
+def test_complex_multiples_are_conjugated():
+    B = pd.PixelDrivenRayTransform(square(4, "complex128"), parallel(3, 5))
+    M = pd.as_linear_operator((1 + 2j) * B)
+    assert_close(M.H @ np.eye(15), (M @ np.eye(16)).conj().T, 1e-12)
+    with pytest.raises(TypeError, match="`A` contains a RealPart"):
+        pd.as_linear_operator(odl.RealPart(B.range) * B)
+
+
+@pytest.mark.parametrize("count", [3, 33, 70])
+def test_batches_equal_their_members_even_next_to_the_source(count):
+    with pytest.warns(UserWarning, match="source's circle"):
+        B = pd.PixelDrivenFanbeam.from_paper(square(21, "float32"), 1.3, 2, 7, 12, det_width=5, pixel="auto")
+    for operator in B, B.adjoint:
+        M = pd.as_linear_operator(operator)
+        for N in M, M.T:
+            columns = np.random.default_rng(0).normal(size=(N.shape[1], count))
+            assert_close(N @ columns, np.transpose([N @ x for x in columns.T]), 1e-5)

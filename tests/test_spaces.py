@@ -191,17 +191,17 @@ def test_pytorch_spaces(geometry):
     ],
 )
 def test_plugin(space, geometry):
-    R = tomo.RayTransform(space, geometry, impl="pixel_driven")
-    assert_adjoint(R)
-    out, x = R.range.element(), noise(space)
-    R(x, out=out)
-    np.testing.assert_array_equal(
-        as_numpy(out), apply(pd.PixelDrivenRayTransform(space, geometry), x)
-    )
+    for impl, pixel in ("pixel_driven", "auto"), ("pixel_driven_point", "point"):
+        R = tomo.RayTransform(space, geometry, impl=impl)
+        assert_adjoint(R)
+        out, x = R.range.element(), noise(space)
+        R(x, out=out)
+        wanted = apply(pd.PixelDrivenRayTransform(space, geometry, pixel=pixel), x)
+        np.testing.assert_array_equal(as_numpy(out), wanted)
 
 
 def test_plugin_leaves_odls_default_alone():
-    assert next(iter(RAY_TRAFO_IMPLS)) == "pixel_driven"
+    assert list(RAY_TRAFO_IMPLS)[:2] == ["pixel_driven_point", "pixel_driven"]
     assert next(reversed(RAY_TRAFO_IMPLS)) != "pixel_driven"
 
 
@@ -229,3 +229,31 @@ def test_slow_paths_are_visible(monkeypatch):
     )
     monkeypatch.setenv("ODL_PIXELDRIVEN_SIMD", "portable")
     assert "portable" in pd.PixelDrivenFanbeam(square(), fan()).kernel_info.slow_paths[0]
+
+
+def test_uneven_weights_survive_slicing_and_conversion():
+    A = pd.PixelDrivenFanbeam(square(), fan(), angle_weights=range(1, 13), use_cache=False)
+    assert (A.impl, A.use_cache) == ("pixel_driven", False)
+    y, weights = A(noise(A.domain)), 0.16 * np.arange(1, 13)[:, None] * np.ones(40)
+    values = as_numpy(y)
+    for index in np.s_[2:4], 3, np.s_[:, 5], np.s_[[4, 1], ::2], values > 0:
+        np.testing.assert_array_equal(as_numpy(y[index]), values[index])
+        assert y[index].norm() ** 2 == pytest.approx((weights * values**2)[index].sum())
+        assert repr(y[index][:1])
+    assert (y[2, 20], y[3:3].size) == (values[2, 20], 0)
+    for dtype in "float32", "complex128":
+        assert A.range.astype(dtype).one().norm() == pytest.approx(A.range.one().norm())
+    assert as_numpy(y.astype("float32")).dtype == "float32"
+
+
+def test_the_norm_of_a_cone_takes_few_pairs(monkeypatch):
+    from scipy.sparse.linalg import svds
+
+    space = cube(20, "float32")
+    A = pd.PixelDrivenRayTransform(space, tomo.cone_beam_geometry(space, 4, 4, 30, det_shape=(30, 30)), pixel="auto")
+    wanted = svds(pd.as_linear_operator(A), 1, tol=1e-5, return_singular_vectors=False)[0]
+    calls, back = [], A._engine.projector.back
+    monkeypatch.setattr(A._engine.projector, "back", lambda *args: calls.append(back(*args)))
+    wanted *= np.sqrt(A.range.cell_volume / space.cell_volume)
+    assert A.norm(estimate=True) == pytest.approx(wanted, rel=1e-3)
+    assert len(calls) <= 25

@@ -1,13 +1,19 @@
 """`as_torch_module`."""
 
+import copy
+import gc
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
 from helpers import (
+    OLD_ODL,
+    ROOT,
     assert_close,
     fan,
     part,
+    run_python,
     square,
 )
 
@@ -86,6 +92,84 @@ def test_data_loader_workers():
     images = torch.rand(4, 128, 128, dtype=torch.float64)
     wanted = module(images)
     loader = torch.utils.data.DataLoader(
-        images, batch_size=None, num_workers=2, collate_fn=module, timeout=120
+        images, batch_size=None, num_workers=2, collate_fn=module
     )
     assert torch.equal(torch.stack(list(loader)), wanted)
+
+
+def module_and_input():
+    torch.manual_seed(0)
+    return pd.as_torch_module(uneven()), torch.rand(3, 4, 4, dtype=torch.float64)
+
+
+def test_tracers_see_a_function_of_the_input():
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    (module, x), other = module_and_input(), torch.rand(3, 4, 4, dtype=torch.float64)
+    traced = [
+        torch.func.linearize(module, x)[1],
+        make_fx(pd.as_torch_module(uneven()))(x),  # the graph outlives its module
+        make_fx(module, tracing_mode="fake")(x),
+        torch.export.export(module, (x,)).module(),
+    ]
+    gc.collect()
+    for function in traced:
+        assert torch.equal(function(other), module(other))
+    assert torch.autograd.gradcheck(traced[-1], x.requires_grad_())
+
+
+def test_jacobians_in_every_mode():
+    module, x = module_and_input()
+    wanted = pd.as_linear_operator(module.operator) @ np.eye(16)
+    jacobian = partial(torch.autograd.functional.jacobian, module, vectorize=True)
+    for method in jacobian, partial(jacobian, strategy="forward-mode"), torch.func.jacfwd(module), torch.func.jacrev(module):
+        assert_close(method(x[0]), wanted, 1e-12)
+
+
+def test_the_operation_passes_opcheck():
+    module, x = module_and_input()
+    results = torch.library.opcheck(torch.ops.odl_pixeldriven.product, (x.requires_grad_(), module._key, False))
+    assert set(results.values()) == {"SUCCESS"}
+    with pytest.raises(RuntimeError, match="traced in another process"):
+        torch.ops.odl_pixeldriven.product(x, "stale", False)
+
+
+def test_a_process_whose_first_call_is_compiled():
+    printed = run_python(
+        "-c",
+        """
+        from test_torch import *
+        module, x = module_and_input()
+        loss = lambda x: module(x).square().sum()
+        compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
+        found, wanted = (torch.autograd.grad(f(x.requires_grad_()), x)[0] for f in (compiled, loss))
+        tangent = torch.compile(lambda x: torch.func.jvp(module, (x,), (x,))[1], backend="aot_eager")
+        print(torch.allclose(found, wanted), torch.allclose(tangent(x.detach()), module(x)))
+        """,
+    )
+    assert printed.split() == ["True", "True"]
+
+
+def test_copies_keep_hooks_buffers_and_mode():
+    module, x = module_and_input()
+    module.register_buffer("scale", torch.tensor(2.0))
+    stored = pickle.dumps(module.eval())
+    module.register_forward_hook(lambda own, _, y: y * own.scale)
+    for twin, factor in (copy.deepcopy(module), 1), (pickle.loads(stored), 2):
+        assert (twin.training, twin.scale) == (False, 2)
+        assert torch.equal(twin(x) * factor, module(x))
+    assert b"odl_pixeldriven." not in stored
+
+
+@pytest.mark.skipif(OLD_ODL, reason="ODL 0.8 cannot load the spaces of ODL 1.0")
+def test_loads_a_model_of_format_1():
+    model, x = torch.load(ROOT / "tests" / "data" / "format_1.pt", weights_only=False), module_and_input()[1]
+    assert_close(model(x), pd.as_torch_module(uneven().adjoint * uneven())(x).numpy(), 1e-12)
+
+
+@pytest.mark.skipif(OLD_ODL, reason="ODL 0.8 has no PyTorch back end")
+def test_out_may_be_a_conjugate_view():
+    A = pd.PixelDrivenRayTransform(square(8, "complex128", impl="pytorch"), fan())
+    x, out = A.domain.one() * 1j, A.range.element(torch.zeros(12, 40, dtype=torch.complex128).conj(), copy=False)
+    assert out.data.is_conj()
+    assert_close(A(x, out=out), A(x), 0)

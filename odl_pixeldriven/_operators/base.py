@@ -7,6 +7,7 @@ import odl
 from numpy.typing import NDArray
 
 from .._compat import as_numpy, dtype_of, element_of, is_lazy_view
+from .._messages import import_extra
 from .._projectors.threads import spread
 from .checks import shape_fault
 from .engine import Engine
@@ -75,7 +76,7 @@ class ArrayOperator(odl.Operator):
             self._multiply(given, exact, progress)
             np.copyto(target, exact)
         if is_lazy_view(result):  # then `target` is a copy
-            result.data.copy_(result.data.new_tensor(target))
+            result.data.copy_(import_extra("torch", "torch").from_numpy(target))
         # ODL compares a returned `out` with itself number by number, and fails on NaN.
         return result if out is None else None
 

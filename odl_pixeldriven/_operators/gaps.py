@@ -14,6 +14,8 @@ JITTER = np.deg2rad(0.25)
 APART = 5.0
 #: A gap of more than this many usual steps is a missing wedge.
 WEDGE = 4.0
+#: But so many gaps of one width are a pattern, as when several turns nearly repeat each other.
+PATTERN = 24
 
 
 class Distinct(NamedTuple):
@@ -81,7 +83,8 @@ def usual_step(gaps: NDArray) -> float:
 def widest_step(gaps: NDArray) -> float:
     """Return the widest gap that is no wedge. Random angles have wider ones by chance."""
     usual = usual_step(gaps)
-    return WEDGE * (usual + max(usual - float(np.median(gaps)), 0)) + SAME
+    pattern = np.sort(gaps)[-PATTERN:][0] if len(gaps) >= PATTERN else 0.0
+    return max(WEDGE * (usual + max(usual - float(np.median(gaps)), 0)), 1.5 * pattern) + SAME
 
 
 def closes(angles: NDArray, period: float) -> bool:

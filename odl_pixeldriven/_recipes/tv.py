@@ -20,9 +20,9 @@ FEWEST_STEPS = 10
 def reconstruct_tv(
     A: Any,
     data: Any,
-    weight: float = 0.15,
+    weight: float = 1.0,
     *,
-    steps: int = 300,
+    steps: int = 150,
     tolerance: float = 0.01,
     nonnegative: bool = True,
     x0: Any = None,
