@@ -14,6 +14,7 @@ the phase per point, and 1, or -1 for a mirrored line.
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy import uint64 as uint
 from numpy.typing import NDArray
 
@@ -33,22 +34,59 @@ class Tables(NamedTuple):
     period: int  #: of the detector, in bins
 
 
+#: Points that go through each stage together. Short loops overlap better than one long one.
+RUN = 64
+
+
+class Scratch(NamedTuple):
+    """One thread's notes on a run of points."""
+
+    starts: NDArray  #: int64: of their squares, in the flat grid
+    bells: NDArray  #: one vector each: the weights of its columns and rows, in turns
+    values: NDArray  #: two numbers each
+
+
 @inline
-def _square(
-    spec: Spec, view: NDArray, m: float, tables: Tables, pitch: int, bells: NDArray
-) -> tuple[int, Vector]:
-    """Return where a point's square starts and its columns' weights, and store its rows'."""
-    row, column = tables.origin[0] + m * view[0], tables.origin[1] + m * view[1]
-    i, j = int(row), int(column)
-    place = alternate(spec, column - j, row - i) - 0.5
-    square, lanes = place * place, spec.lanes
-    odd, even = load(spec, tables.bell, 0), load(spec, tables.bell, lanes)
-    for power in range(2, lanes // 2, 2):  # two short chains are quicker than one long one
-        odd = odd * square + load(spec, tables.bell, power * lanes)
-        even = even * square + load(spec, tables.bell, (power + 1) * lanes)
-    weights = odd * place + even
-    store(bells, 0, weights)
-    return i * pitch + 2 * j, evens(weights)
+def _weigh(spec: Spec, view: NDArray, points: Pair, tables: Tables, pitch: int, out: Scratch) -> None:
+    """Note the squares of a run of points, and their weights."""
+    count, lanes, down, across = points[1] - points[0], spec.lanes, view[0], view[1]
+    for n in range(count):
+        row, column = tables.origin[0] + (points[0] + n) * down, tables.origin[1] + (points[0] + n) * across
+        out.starts[n] = int(row) * pitch + 2 * int(column)
+        out.values[2 * n], out.values[2 * n + 1] = column - np.floor(column) - 0.5, row - np.floor(row) - 0.5
+    for n in range(count):
+        place = alternate(spec, item(out.values, 2 * n), item(out.values, 2 * n + 1))
+        odd, even, square = load(spec, tables.bell, 0), load(spec, tables.bell, lanes), place * place
+        for power in range(2, lanes // 2, 2):  # two short chains are quicker than one long one
+            odd = odd * square + load(spec, tables.bell, power * lanes)
+            even = even * square + load(spec, tables.bell, (power + 1) * lanes)
+        store(out.bells, n * lanes, odd * place + even)
+
+
+@inline
+def _interpolate(spec: Spec, count: int, grid: NDArray, scratch: Scratch) -> None:
+    """Sum the noted squares into the `values`."""
+    (starts, bells, values), pitch = scratch, grid.shape[1]
+    for n in range(count):
+        at, first = item(starts, n), n * spec.lanes
+        upper = load(spec, grid, at) * item(bells, first + 1)
+        lower = load(spec, grid, at + pitch) * item(bells, first + 3)
+        for row in range(2, spec.lanes // 2, 2):
+            upper += load(spec, grid, at + row * pitch) * item(bells, first + 2 * row + 1)
+            lower += load(spec, grid, at + (row + 1) * pitch) * item(bells, first + 2 * row + 3)
+        values[2 * n], values[2 * n + 1] = complex_sum((upper + lower) * evens(load(spec, bells, first)))
+
+
+@inline
+def _spread(spec: Spec, count: int, grid: NDArray, scratch: Scratch) -> None:
+    """Add the `values` to the noted squares."""
+    (starts, bells, values), pitch = scratch, grid.shape[1]
+    for n in range(count):
+        at, first = item(starts, n), n * spec.lanes
+        across = evens(load(spec, bells, first)) * alternate(spec, item(values, 2 * n), item(values, 2 * n + 1))
+        for row in range(spec.lanes // 2):
+            there = at + row * pitch
+            store(grid, there, load(spec, grid, there) + across * item(bells, first + 2 * row + 1))
 
 
 @inline
@@ -59,27 +97,24 @@ def _folded(k: int, period: int) -> tuple[int, float]:
 
 @kernel
 def forward(
-    spec: Spec, views: NDArray, grid: NDArray, tables: Tables, bells: NDArray, spectra: NDArray
+    spec: Spec, views: NDArray, grid: NDArray, tables: Tables, scratch: Scratch, spectra: NDArray
 ) -> None:
     """Add each view's line to its row of `spectra`. Complex arrays come as pairs of reals."""
     pitch, period = grid.shape[1], tables.period
     for q in range(len(views)):
         view, spectrum, k = views[q], spectra[q], 0
         phase, turn = complex(1.0, 0.0), complex(math.cos(view[3]), math.sin(view[3]))
-        for m in range(int(view[2])):
-            at, across = _square(spec, view, float(m), tables, pitch, bells)
-            upper = load(spec, grid, at) * item(bells, 1)
-            lower = load(spec, grid, at + pitch) * item(bells, 3)
-            for row in range(2, spec.lanes // 2, 2):
-                upper += load(spec, grid, at + row * pitch) * item(bells, 2 * row + 1)
-                lower += load(spec, grid, at + (row + 1) * pitch) * item(bells, 2 * row + 3)
-            real, imaginary = complex_sum((upper + lower) * across)
-            weight = item(tables.response, m)
-            value = complex(real * weight, imaginary * weight * view[4]) * phase
-            to, sign = _folded(k, period)
-            spectrum[uint(to)] += value.real
-            spectrum[uint(to + 1)] += value.imag * sign
-            phase, k = phase * turn, k + 1 if k + 1 < period else 0
+        for first in range(0, int(view[2]), RUN):
+            count, mirror = min(RUN, int(view[2]) - first), view[4]
+            _weigh(spec, view, (first, first + count), tables, pitch, scratch)
+            _interpolate(spec, count, grid, scratch)
+            for n in range(count):
+                (to, sign), weight = _folded(k, period), item(tables.response, first + n)
+                real, imaginary = item(scratch.values, 2 * n), item(scratch.values, 2 * n + 1)
+                value = complex(real * weight, imaginary * weight * mirror) * phase
+                spectrum[uint(to)] += value.real
+                spectrum[uint(to + 1)] += value.imag * sign
+                phase, k = phase * turn, k + 1 if k + 1 < period else 0
         # An inverse real FFT counts these two once, and all others twice. The period is even.
         spectrum[0] *= 2.0
         spectrum[period] *= 2.0
@@ -103,7 +138,7 @@ def back(
     spectra: NDArray,
     tables: Tables,
     rows: Pair,
-    bells: NDArray,
+    scratch: Scratch,
     grid: NDArray,
 ) -> None:
     """Add the points that start in some `rows`, give or take one, to the grid."""
@@ -117,14 +152,12 @@ def back(
         prefetch(spectra, ahead, ahead + 2 * min(last - first, 64))
         phase = complex(math.cos(view[3] * first), -math.sin(view[3] * first))
         turn, k = complex(math.cos(view[3]), -math.sin(view[3])), first % period
-        for m in range(first, last):
-            at, across = _square(spec, view, float(m), tables, pitch, bells)
-            (to, sign), weight = _folded(k, period), item(tables.response, m)
-            value = (
-                complex(item(spectrum, to) * weight, item(spectrum, to + 1) * weight * sign) * phase
-            )
-            across *= alternate(spec, value.real, value.imag * view[4])
-            for row in range(spec.lanes // 2):
-                there = at + row * pitch
-                store(grid, there, load(spec, grid, there) + across * item(bells, 2 * row + 1))
-            phase, k = phase * turn, k + 1 if k + 1 < period else 0
+        for start in range(first, last, RUN):
+            count, mirror = min(RUN, last - start), view[4]
+            _weigh(spec, view, (start, start + count), tables, pitch, scratch)
+            for n in range(count):
+                (to, sign), weight = _folded(k, period), item(tables.response, start + n)
+                value = complex(item(spectrum, to) * weight, item(spectrum, to + 1) * weight * sign) * phase
+                scratch.values[2 * n], scratch.values[2 * n + 1] = value.real, value.imag * mirror
+                phase, k = phase * turn, k + 1 if k + 1 < period else 0
+            _spread(spec, count, grid, scratch)

@@ -1,5 +1,7 @@
 """The projector for the band-limited pixel, by the Fourier slice theorem."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,6 +10,7 @@ from .._geometry.rays import Rays
 from .._geometry.table import Table
 from .._kernels import gridding
 from .._kernels.footprint import PAD
+from .._kernels.gridding import RUN
 from . import plan
 from .arrays import Factors, empty
 from .base import Options, Projector
@@ -65,6 +68,10 @@ class FourierProjector(Projector):
         self._batch = max(plan.CHUNK // period, 4)
         self._cost = plan.POINT_COST * float(points.mean()) + plan.FFT_COST * period / 2
 
+    def _scratch(self) -> gridding.Scratch:
+        bells, values = empty((RUN, self._vector.lanes), self.dtype), np.empty(2 * RUN, self.dtype)
+        return gridding.Scratch(np.empty(RUN, np.int64), bells, values)
+
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         from scipy import fft  # not needed at start-up
 
@@ -73,13 +80,13 @@ class FourierProjector(Projector):
 
         def project(some: slice) -> None:
             spectra = np.zeros((some.stop - some.start, period // 2 + 1), grid.dtype)
-            bells = empty(self._vector.lanes, self.dtype)
+            scratch = self._scratch()
             gridding.forward(
                 self._vector,
                 self._views[some],
                 pairs,
                 self._tables,
-                bells,
+                scratch,
                 spectra.view(self.dtype),
             )
             sums = fft.irfft(spectra, overwrite_x=True)[:, : out.shape[1]]
@@ -91,14 +98,14 @@ class FourierProjector(Projector):
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
         from scipy import fft
 
-        grid, period = self._spectrum.zeros(), self._tables.period
-        spectra = np.empty((len(sinogram), period // 2 + 1), grid.dtype)
+        period = self._tables.period
+        grid, spectra = self._spectrum.zeros_and(len(sinogram), period // 2 + 1)
         doubled = [*weights, np.full((1, 1), 2 / period)]
 
         def transform(some: slice) -> None:
             padded = np.zeros((some.stop - some.start, period), self.dtype)
             self._weigh_alone(sinogram[some], doubled, some.start, padded[:, : sinogram.shape[1]])
-            spectra[some] = fft.rfft(padded, overwrite_x=True)
+            spectra[some] = fft.rfft(padded)
 
         in_chunks(transform, len(sinogram), self._batch, plan.FFT_COST * period / 2, self.threads)
         self._spread(spectra.view(self.dtype), grid.view(self.dtype), tick)
@@ -107,23 +114,14 @@ class FourierProjector(Projector):
     def _spread(self, spectra: NDArray, grid: NDArray, tick: Tick) -> None:
         """Add the lines to the grid. A band of rows spills into the next, so they take turns."""
         height = plan.GRID_BAND
-        tops = sorted(range(0, len(grid), height), key=lambda top: abs(top - len(grid) / 2))
-        cost = self._cost * len(spectra) / len(tops)
-        tick = rescaled(tick, self.pixels / self._cost)
-        for turn in 0, 1:
-            mine = [top for top in tops if top // height % 2 == turn]  # the busiest come first
+        tops = range(0, len(grid), height)
+        cost, tick = self._cost * len(spectra) / len(tops), rescaled(tick, self.pixels / self._cost)
 
-            def work(start: int, stop: int, mine: list[int] = mine) -> None:
-                bells = empty(self._vector.lanes, self.dtype)
-                for top in mine[start:stop]:
-                    gridding.back(
-                        self._vector,
-                        self._views,
-                        spectra,
-                        self._tables,
-                        (top, top + height),
-                        bells,
-                        grid,
-                    )
+        def spread(mine: list[int], start: int, stop: int) -> None:
+            scratch, spec = self._scratch(), self._vector
+            for top in mine[start:stop]:
+                gridding.back(spec, self._views, spectra, self._tables, (top, top + height), scratch, grid)
 
-            run(lambda work=work: work, len(mine), cost, self.threads, tick)
+        for turn in 0, 1:  # in order, so that the short tasks at the end get the emptiest bands
+            work = partial(spread, list(tops[turn::2]))
+            run(lambda work=work: work, len(tops[turn::2]), cost, self.threads, tick)

@@ -31,8 +31,10 @@ BIN_COST = 8
 
 #: What one point of a line costs the band-limited pixel, and one complex number an FFT.
 POINT_COST, FFT_COST = 64, 32
+#: Columns of a spectrum's grid per FFT call: whole cache lines, and few enough for the cache.
+FFT_COLUMNS = 64
 #: Rows per band of a spectrum's grid: more than a bell is wide, and few enough for the cache.
-GRID_BAND = 32
+GRID_BAND = 48
 
 #: Rows per band of a 2D projection: enough to outweigh its scatter, few enough for the cache.
 LOWEST_BAND, HIGHEST_BAND = 24, 128

@@ -1,13 +1,16 @@
 """An image's spectrum on a fine grid, ready for `_kernels.gridding`, and the transpose of that."""
 
+import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._kernels import rows
 from . import plan
-from .arrays import empty, zeros
+from .arrays import empty, read_only, zeros
 from .threads import in_chunks
 
 #: Grid points per pixel, at least. Finer grids need longer FFTs, coarser ones wider bells.
@@ -59,7 +62,7 @@ class Spectrum:
         )
         down, across = (self._undoing_the_bell(n, m) for n, m in zip(shape, self.size, strict=True))
         down[(shape[0] // 2 + 1) % 2 :: 2] *= -1  # moves frequency 0 to the middle row
-        self._down, self._across = down.astype(dtype)[:, None], across.astype(dtype)
+        self._down, self._across = down.astype(dtype), across.astype(dtype)
 
     def _undoing_the_bell(self, count: int, size: int) -> NDArray:
         beta, taps = _sharpness(self.dtype), self.margin
@@ -71,13 +74,27 @@ class Spectrum:
         """The row and column at which the square of frequency 0 starts."""
         return self.size[0] / 2 + self.margin / 2 + 1, self.margin / 2 + 1
 
-    def zeros(self) -> NDArray:
-        """Return a grid of zeros."""
-        return zeros(self._grid_shape, self._complex)
+    def zeros_and(self, *shape: int) -> tuple[NDArray, NDArray]:
+        """Return a grid of zeros, and more zeros of some `shape`.
 
-    def _rows(self, start: int, stop: int) -> NDArray:
-        """Return where some rows of the image lie in the grid, before its columns' transform."""
-        return (np.arange(start, stop) - self.shape[0] // 2) % self.size[0] + self.margin
+        As one block, the C library keeps them for the next call instead of mapping new pages.
+        """
+        size = math.prod(self._grid_shape)
+        both = zeros(size + math.prod(shape), self._complex)
+        return both[:size].reshape(self._grid_shape), both[size:].reshape(shape)
+
+    def _along_rows(self, function: Callable[[slice, slice], None], threads: int) -> None:
+        """Call a function of some rows of the image, and their rows of the grid, for all."""
+        middle, size = self.shape[0] // 2, self.size[1]
+
+        def work(some: slice) -> None:
+            for start, stop in (some.start, min(some.stop, middle)), (max(some.start, middle), some.stop):
+                if start < stop:
+                    first = (start - middle) % self.size[0] + self.margin
+                    function(slice(start, stop), slice(first, first + stop - start))
+
+        chunk = max(plan.CHUNK // size // 8, 1) * 8
+        in_chunks(work, self.shape[0], chunk, plan.FFT_COST * size // 2, threads)
 
     def _along_columns(self, transform: Any, grid: NDArray, threads: int) -> None:
         def work(some: slice) -> None:
@@ -86,26 +103,20 @@ class Spectrum:
             if not np.may_share_memory(found, columns):
                 columns[...] = found
 
-        in_chunks(work, self._half + 2 * self.margin, 32, plan.FFT_COST * self.size[0], threads)
+        in_chunks(work, self._half + 2 * self.margin, plan.FFT_COLUMNS, plan.FFT_COST * self.size[0], threads)
 
     def of(self, image: NDArray, threads: int) -> NDArray:
         """Return the grid of an image."""
         from scipy import fft
 
-        grid, margin, half, (rows, columns) = self.zeros(), self.margin, self._half, self.shape
-        left, size = columns // 2, self.size[1]
+        grid, margin, image = self.zeros_and(0)[0], self.margin, read_only(image)
 
-        def along_rows(some: slice) -> None:
-            padded = np.zeros((some.stop - some.start, size), self.dtype)
-            weights = self._down[some] * self._across
-            np.multiply(image[some, left:], weights[:, left:], out=padded[:, : columns - left])
-            np.multiply(image[some, :left], weights[:, :left], out=padded[:, size - left :])
-            found, to = fft.rfft(padded), self._rows(some.start, some.stop)
-            grid[to, margin : margin + half] = found
-            grid[to, :margin] = found[:, margin:0:-1].conj()
-            grid[to, margin + half : half + 2 * margin] = found[:, -2 : -2 - margin : -1].conj()
+        def transform(some: slice, to: slice) -> None:
+            padded = np.empty((some.stop - some.start, self.size[1]), self.dtype)
+            rows.pad(image[some], self._down[some], self._across, padded)
+            rows.extend(fft.rfft(padded), margin, grid[to])
 
-        in_chunks(along_rows, rows, max(plan.CHUNK // size, 8), plan.FFT_COST * size // 2, threads)
+        self._along_rows(transform, threads)
         self._along_columns(fft.fft, grid, threads)
         grid[:margin], grid[-margin:] = grid[-2 * margin : -margin], grid[margin : 2 * margin]
         return grid
@@ -114,24 +125,15 @@ class Spectrum:
         """Write the transpose of `of` to `out`, and spoil the `grid`."""
         from scipy import fft
 
-        margin, half, (rows, columns) = self.margin, self._half, self.shape
-        left, size = columns // 2, self.size[1]
+        margin, half, down = self.margin, self._half, 0.5 * self._down
         with np.errstate(all="ignore"):
             grid[-2 * margin : -margin] += grid[:margin]
             grid[margin : 2 * margin] += grid[-margin:]
         self._along_columns(lambda *x, **k: fft.ifft(*x, norm="forward", **k), grid, threads)
 
-        def along_rows(some: slice) -> None:
-            wide = grid[self._rows(some.start, some.stop)]
-            found = wide[:, margin : margin + half]
-            found[:, margin:0:-1] += wide[:, :margin].conj()
-            found[:, -2 : -2 - margin : -1] += wide[:, margin + half : half + 2 * margin].conj()
-            found[:, :: half - 1] *= 2  # an inverse real FFT counts all others twice
-            padded, weights = (
-                fft.irfft(found, norm="forward"),
-                0.5 * self._down[some] * self._across,
-            )
-            np.multiply(padded[:, : columns - left], weights[:, left:], out=out[some, left:])
-            np.multiply(padded[:, size - left :], weights[:, :left], out=out[some, :left])
+        def transform(some: slice, to: slice) -> None:
+            rows.fold_margins(grid[to], margin, half - 1)
+            padded = fft.irfft(grid[to, margin : margin + half], norm="forward")
+            rows.pad_transposed(padded, down[some], self._across, out[some])
 
-        in_chunks(along_rows, rows, max(plan.CHUNK // size, 8), plan.FFT_COST * size // 2, threads)
+        self._along_rows(transform, threads)
