@@ -54,7 +54,9 @@ def main() -> None:
     warnings.simplefilter("ignore", pd.ResolutionWarning)  # the point model is here to compare
     impls, norm = IMPLS[: 1 if args.quick else 2], np.linalg.norm
     canvas, axes = figure(1 + len(impls), 5, (2.9, 3.1))
-    for panels, (name, (space, geometry)) in zip(axes.T, scans(20 if args.quick else 28).items(), strict=True):
+    for panels, (name, (space, geometry)) in zip(
+        axes.T, scans(20 if args.quick else 28).items(), strict=True
+    ):
         truth, integrals = (x.astype("float32") for x in gaussian(space, geometry))
         middle = np.s_[..., space.shape[-1] // 2] if space.ndim == 3 else ...
         for panel, impl in zip(panels[1:], impls, strict=True):

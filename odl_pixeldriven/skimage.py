@@ -188,7 +188,9 @@ def iradon(
 
         places = np.linspace(0, width - 1, (width - 1) * _CUBIC_STEPS + 1)
         filtered = CubicSpline(np.arange(width), filtered, axis=1)(places).astype(data.dtype)
-    image = backproject(filtered, np.linspace(0, width - 1, filtered.shape[1]) - width // 2, angles, side)
+    image = backproject(
+        filtered, np.linspace(0, width - 1, filtered.shape[1]) - width // 2, angles, side
+    )
     if circle:
         image[_outside(image.shape, side // 2)] = 0
     return image
@@ -197,7 +199,10 @@ def iradon(
 def _smooth(rows: NDArray, places: NDArray, theta: NDArray, side: int) -> NDArray:
     """Backproject with linear interpolation."""
     half = (places[1] - places[0]) / 2 if len(places) > 1 else 0.5
-    sides, detector = np.array([side, side]), odl.uniform_partition(places[0] - half, places[-1] + half, len(places))
+    sides, detector = (
+        np.array([side, side]),
+        odl.uniform_partition(places[0] - half, places[-1] + half, len(places)),
+    )
     options = {"angle_weights": np.full(len(theta), np.pi / len(theta))}
     with quietly():  # fine bins harm only projections
         A = _operator(sides, sides // 2, theta, detector, rows.dtype, options)
@@ -205,11 +210,13 @@ def _smooth(rows: NDArray, places: NDArray, theta: NDArray, side: int) -> NDArra
 
 
 def _nearest(rows: NDArray, places: NDArray, theta: NDArray, side: int) -> NDArray:
-    """Backproject from the nearest bin, for which there is no kernel, since it does not converge."""
+    """Backproject from the nearest bin. It does not converge, and so has no kernel."""
     x, image = np.arange(side) - side // 2, np.zeros((side, side), rows.dtype)
     for row, angle in zip(rows, np.deg2rad(theta), strict=True):
         t = x * np.cos(angle) - x[:, None] * np.sin(angle) - places[0]
-        image += row.take(np.ceil(t - 0.5).astype(int), mode="clip") * ((t >= 0) & (t <= len(row) - 1))
+        image += row.take(np.ceil(t - 0.5).astype(int), mode="clip") * (
+            (t >= 0) & (t <= len(row) - 1)
+        )
     return image * (np.pi / len(theta))
 
 

@@ -118,8 +118,8 @@ def run_python(*args, cwd=None, **env):
 
 
 def run_example(script, *args):
-    """Run a script in this process, which has its imports and kernels, and return what it prints."""
-    script, before = ROOT / "examples" / script, set(sys.modules)
+    """Run a script in this process, whose imports are done, and return what it prints."""
+    script = ROOT / "examples" / script
     with (
         mock.patch.object(sys, "argv", [str(script), *map(str, args)]),
         mock.patch.object(sys, "path", [str(script.parent), *sys.path]),
@@ -127,6 +127,4 @@ def run_example(script, *args):
         warnings.catch_warnings(),
     ):
         runpy.run_path(str(script), run_name="__main__")
-    for name in {"common"} - before:  # two folders have one
-        sys.modules.pop(name, None)
     return printed.getvalue()

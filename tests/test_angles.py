@@ -131,7 +131,9 @@ def test_warns_of_degrees(angles):
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize("angles", [np.linspace(0, 20 * np.pi, 601), np.arange(600) * 0.1047, np.arange(400) * np.pi / 4])
+@pytest.mark.parametrize(
+    "angles", [np.linspace(0, 20 * np.pi, 601), np.arange(600) * 0.1047, np.arange(400) * np.pi / 4]
+)
 def test_many_turns_in_radians_pass_as_such(angles):
     A = pd.PixelDrivenRayTransform.from_angles(square(), angles, BINS)
     assert A.angle_weights.sum() == pytest.approx(2 * np.pi)

@@ -8,7 +8,9 @@ from reference import posed_gaussian
 import odl_pixeldriven as pd
 from odl_pixeldriven import exact
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::odl_pixeldriven.ResolutionWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore::odl_pixeldriven.ResolutionWarning"
+)
 
 FAN = {"src_radius": 3, "det_radius": 1}
 
@@ -35,28 +37,54 @@ def noisy(data, seed=0):
 def test_noisy_simulations(angles, centre, width, beam):
     for seed, sign in enumerate((1, -1)):
         geometry = pd.PixelDrivenRayTransform.from_angles(
-            square(), sign * angles, bins_around(centre, 160, width), degrees=True, angle_weights="sparse", **beam
+            square(),
+            sign * angles,
+            bins_around(centre, 160, width),
+            degrees=True,
+            angle_weights="sparse",
+            **beam,
         )
         data = noisy(exact.sinogram(exact.shepp_logan(), geometry).data, seed)
         axis = pd.find_axis(data, angles, degrees=True, bin_width=width, **beam)
         assert axis == (pytest.approx(centre, abs=0.25), 0, bool(beam) and sign < 0)
 
 
-@pytest.mark.parametrize(("stop", "centre", "beam"), [(360, 43.3, FAN), (360, 17.6, FAN), (180, 50.8, {})])
+@pytest.mark.parametrize(
+    ("stop", "centre", "beam"), [(360, 43.3, FAN), (360, 17.6, FAN), (180, 50.8, {})]
+)
 def test_rolled_panels(stop, centre, beam):
-    rng, roll, angles = np.random.default_rng(0), np.deg2rad(-1.5), np.linspace(0, stop, 90, endpoint=False)
+    rng, roll, angles = (
+        np.random.default_rng(0),
+        np.deg2rad(-1.5),
+        np.linspace(0, stop, 90, endpoint=False),
+    )
     panel = bins_around(centre, 96, 0.03).append(bins_around(31.5, 64, 0.03))
     axes = [(np.cos(roll), 0, np.sin(roll)), (-np.sin(roll), 0, np.cos(roll))]
-    poses = pd.PixelDrivenRayTransform.from_angles(cube(), -angles if beam else angles, panel, degrees=True, det_axes_init=axes, **beam).vectors
-    data = sum(posed_gaussian(poses, (96, 64), rng.uniform(-0.5, 0.5, 3) * [1, 1, 1.5], rng.uniform(0.04, 0.12)) for _ in range(25))
+    poses = pd.PixelDrivenRayTransform.from_angles(
+        cube(), -angles if beam else angles, panel, degrees=True, det_axes_init=axes, **beam
+    ).vectors
+    data = sum(
+        posed_gaussian(
+            poses, (96, 64), rng.uniform(-0.5, 0.5, 3) * [1, 1, 1.5], rng.uniform(0.04, 0.12)
+        )
+        for _ in range(25)
+    )
     axis = pd.find_axis(noisy(data), angles, degrees=True, bin_width=0.03, **beam)
-    assert axis == (pytest.approx(centre, abs=0.25), pytest.approx(roll, abs=np.deg2rad(0.3)), bool(beam))
+    assert axis == (
+        pytest.approx(centre, abs=0.25),
+        pytest.approx(roll, abs=np.deg2rad(0.3)),
+        bool(beam),
+    )
 
 
 def test_warns_where_the_data_do_not_decide():
     angles = np.arange(0, 360, 3)
-    A = pd.PixelDrivenRayTransform.from_angles(square(), angles, bins_around(30.2, 64, 0.04), degrees=True, **FAN)
-    disc, head = (exact.sinogram(phantom, A).data for phantom in (exact.disc(), exact.shepp_logan()))
+    A = pd.PixelDrivenRayTransform.from_angles(
+        square(), angles, bins_around(30.2, 64, 0.04), degrees=True, **FAN
+    )
+    disc, head = (
+        exact.sinogram(phantom, A).data for phantom in (exact.disc(), exact.shepp_logan())
+    )
     with pytest.warns(UserWarning, match="not decide the direction"):
         axis = pd.find_axis(noisy(disc), angles, degrees=True, bin_width=0.04, **FAN)
     assert axis == (pytest.approx(30.2, abs=0.25), 0, False)
@@ -65,7 +93,11 @@ def test_warns_where_the_data_do_not_decide():
         with pytest.warns(UserWarning, match="not decide the centre"):
             pd.find_axis(data[:views], angles[:views], degrees=True)
     with pytest.warns(UserWarning, match="not decide the roll"):
-        pd.find_axis(noisy(np.pad(disc[..., None] * np.ones(2), ((0, 0), (0, 0), (19, 19)))), angles, degrees=True)
+        pd.find_axis(
+            noisy(np.pad(disc[..., None] * np.ones(2), ((0, 0), (0, 0), (19, 19)))),
+            angles,
+            degrees=True,
+        )
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,15 @@ def files(tmp_path, monkeypatch):
     return lambda: sorted(path for path in tmp_path.rglob("*") if path.is_file())
 
 
-@pytest.mark.parametrize("damage", [lambda own, _: b"", lambda own, _: own[:-99], lambda own, _: own[:999] + bytes(9) + own[1008:][::-1], lambda _, other: other])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda own, _: b"",
+        lambda own, _: own[:-99],
+        lambda own, _: own[:999] + bytes(9) + own[1008:][::-1],
+        lambda _, other: other,
+    ],
+)
 def test_damaged_or_swapped_files(files, damage):
     contents = [file.read_bytes() for file in files()]
     for file, own, other in zip(files(), contents, contents[::-1], strict=True):
@@ -68,7 +76,11 @@ def test_says_on_a_terminal_that_it_compiles(files, monkeypatch):
         def isatty(self):
             return True
 
-    for stream, remove, notices in (Terminal(), False, 0), (io.StringIO(), True, 0), (Terminal(), True, 1):
+    for stream, remove, notices in (
+        (Terminal(), False, 0),
+        (io.StringIO(), True, 0),
+        (Terminal(), True, 1),
+    ):
         monkeypatch.setattr(sys, "stderr", stream)
         monkeypatch.setattr(compiler, "_last_notice", -np.inf)
         monkeypatch.setattr(compiler, "QUIET", 1e9)

@@ -11,8 +11,8 @@ from helpers import (
     cone,
     cube,
     cylinder,
-    part,
     noise,
+    part,
     stack,
 )
 
@@ -92,26 +92,38 @@ def test_is_lazy_and_small_for_a_stack_beyond_memory():
 
 def test_refusals():
     with pytest.raises(ValueError, match="not a stack"):
-        chunked.map_slabs(landweber, pd.PixelDrivenRayTransform(cube(), cone()), np.ones((6, 18, 17)))
+        chunked.map_slabs(
+            landweber, pd.PixelDrivenRayTransform(cube(), cone()), np.ones((6, 18, 17))
+        )
     A = uneven_stack(8, 3, 5)
     with pytest.raises(ValueError, match=r"`sinogram`.*transposed"):
         chunked.adjoint(A, np.ones((5, 3, 8)))
     with pytest.raises(ValueError, match="result of `reconstruct`"):
         chunked.map_slabs(lambda B, data: data, A, np.ones((5, 8, 3))).compute(scheduler="sync")
     with pytest.raises(TypeError, match="result of `reconstruct` has the dtype complex"):
-        chunked.map_slabs(lambda B, data: np.full((8, 8, 3), 1j), A, np.ones((5, 8, 3))).compute(scheduler="sync")
+        chunked.map_slabs(lambda B, data: np.full((8, 8, 3), 1j), A, np.ones((5, 8, 3))).compute(
+            scheduler="sync"
+        )
 
 
 def helix(turns, views, panel, *radius, **extra):
     angles = part(0, 2 * np.pi * turns, views)
-    return tomo.ConeBeamGeometry(angles, panel, 4, 4, *radius, pitch=0.7, offset_along_axis=-0.35 * turns, **extra)
+    return tomo.ConeBeamGeometry(
+        angles, panel, 4, 4, *radius, pitch=0.7, offset_along_axis=-0.35 * turns, **extra
+    )
 
 
 SCANS = {
     "cone": cone(40, (30, 41)),
-    "with a hole": tomo.ConeBeamGeometry(odl.nonuniform_partition(np.deg2rad(np.r_[0:180:3, 186:360:3])), cone().det_partition, 4, 4),
+    "with a hole": tomo.ConeBeamGeometry(
+        odl.nonuniform_partition(np.deg2rad(np.r_[0:180:3, 186:360:3])), cone().det_partition, 4, 4
+    ),
     "rolled, short panel": tomo.ConeBeamGeometry(
-        part(0, 2 * np.pi, 40), part([-3.2, -1], [3.2, 0.6], (30, 14)), 4, 4, det_axes_init=[(1, 0, 0.05), (-0.05, 0, 1)]
+        part(0, 2 * np.pi, 40),
+        part([-3.2, -1], [3.2, 0.6], (30, 14)),
+        4,
+        4,
+        det_axes_init=[(1, 0, 0.05), (-0.05, 0, 1)],
     ),
     "cylinder": cylinder(40, (30, 41)),
     "helix": helix(4, 160, part([-0.4, -0.8], [0.4, 0.8], (30, 12)), (8, None)),
@@ -135,7 +147,11 @@ def test_cones_and_helices_equal_those_in_memory(client, name):
 def test_slabs_keep_the_pixel_model(pixel):
     A = pd.PixelDrivenRayTransform(cube((12, 11, 4), "float32"), stack(4), pixel=pixel)
     volume = as_numpy(noise(A.domain))
-    assert_close(chunked.forward(A, da.from_array(volume, (-1, -1, 1))).compute(scheduler="sync"), A(volume), 1e-6)
+    assert_close(
+        chunked.forward(A, da.from_array(volume, (-1, -1, 1))).compute(scheduler="sync"),
+        A(volume),
+        1e-6,
+    )
 
 
 def peaks_of(client, lazy):
@@ -148,7 +164,9 @@ def peaks_of(client, lazy):
 
 def test_workers_hold_slabs_of_a_helix(client):
     space = odl.uniform_discr([-1, -1, -8], [1, 1, 8], (96, 96, 768), dtype="float32")
-    A = pd.PixelDrivenRayTransform(space, helix(24, 900, part([-3, -0.8], [3, 0.8], (96, 32))), pixel="auto")
+    A = pd.PixelDrivenRayTransform(
+        space, helix(24, 900, part([-3, -0.8], [3, 0.8], (96, 32))), pixel="auto"
+    )
     volume = da.ones(space.shape, dtype="float32", chunks=(-1, -1, 24))
     data = da.ones(A.range.shape, dtype="float32", chunks=(30, -1, -1))
     for lazy in chunked.forward(A, volume), chunked.adjoint(A, data), chunked.fbp(A, data):
@@ -159,7 +177,12 @@ def test_workers_hold_slabs_of_a_helix(client):
 def test_a_slab_reads_only_the_views_and_rows_that_see_it():
     class Spy:
         def __init__(self, shape):
-            self.shape, self.ndim, self.dtype, self.read = shape, 3, np.dtype("float32"), np.zeros(shape)
+            self.shape, self.ndim, self.dtype, self.read = (
+                shape,
+                3,
+                np.dtype("float32"),
+                np.zeros(shape),
+            )
 
         def __getitem__(self, index):
             self.read[index] = 1
@@ -169,7 +192,9 @@ def test_a_slab_reads_only_the_views_and_rows_that_see_it():
         A = pd.PixelDrivenRayTransform(cube((12, 11, 24), "float32"), SCANS[name], pixel="auto")
         for function in chunked.adjoint, chunked.fbp:
             spy = Spy(A.range.shape)
-            function(A, da.from_array(spy, chunks, name=False), slices=3)[..., 9:12].compute(scheduler="sync")
+            function(A, da.from_array(spy, chunks, name=False), slices=3)[..., 9:12].compute(
+                scheduler="sync"
+            )
             assert 0 < spy.read.mean() < 0.45
 
 
@@ -201,7 +226,7 @@ def test_hdf5_is_written_whole_or_not_at_all(tmp_path):
         with h5py.File(path) as file:
             assert list(file) == ["first", "group", "second"]
             assert (file["group/tripled"][...] == 3).all()
-            with pytest.raises(OSError, match="`path`.*close the file"):
+            with pytest.raises(OSError, match=r"`path`.*close the file"):
                 chunked.write_hdf5(file["first"], path, "third")
         with pytest.raises(ValueError, match="has already"):
             chunked.write_hdf5(ones, path, "first")

@@ -3,8 +3,11 @@
 import doctest
 import re
 
+import numpy as np
+import odl
 import pytest
-from helpers import OLD_ODL, ROOT, run_example, run_python
+from helpers import OLD_ODL, ROOT, relative, run_example, run_python
+from reference import posed_gaussian
 
 import odl_pixeldriven as pd
 
@@ -14,7 +17,9 @@ SCRIPTS = [
     path for path in sorted(EXAMPLES.rglob("*.py")) if "def main(" in path.read_text("utf-8")
 ]
 PUBLIC = {
-    name: getattr(module, name) for module in (pd, pd.exact, pd.chunked, pd.skimage) for name in module.__all__
+    name: getattr(module, name)
+    for module in (pd, pd.exact, pd.chunked, pd.skimage)
+    for name in module.__all__
 }
 del PUBLIC["exact"], PUBLIC["chunked"]
 
@@ -28,7 +33,8 @@ def skip_without_extras(code):
 
 
 def python_blocks(page):
-    return "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text("utf-8")))
+    blocks = re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text("utf-8"))
+    return "\n".join(sorted(blocks, key=lambda block: not block.startswith("# set-up")))
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
@@ -38,6 +44,10 @@ def test_pages_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(code, str(page), "exec"), names)
     assert any(isinstance(value, pd.PixelDrivenRayTransform) for value in names.values())
+    if page.name == "scans.md":  # the phantom's brain is 0.03 per unit, or 0.015 per bin
+        assert names["axis"].centre_bin == pytest.approx(29.5, abs=0.25)
+        assert names["image"].data[32, 32] == pytest.approx(0.03 * 0.5, rel=0.3)
+        assert names["volume"].data[24, 24, 24] == pytest.approx(0.03, rel=0.3)
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -51,7 +61,9 @@ def test_docstrings_run(name):
 
 
 def test_the_reference_lists_every_public_name():
-    overview, details = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "docstrings.md"))
+    overview, details = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "docstrings.md")
+    )
     listed = re.findall(r"auto(?:class|function|exception):: [\w.]*?(\w+)\n", details)
     assert sorted(listed) == sorted(PUBLIC)
     assert all(re.search(rf"\| `(\w+\.)?{name}\b", overview) for name in PUBLIC)
@@ -60,7 +72,7 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_examples_run(script, tmp_path):
     if script.stem == "run":
-        assert run_python(script, "--quick").count("###") == 11
+        assert run_python(script, "--quick").count("###") == 9
         return
     skip_without_extras(script.read_text("utf-8"))
     printed = run_example(script, "--quick", "--output", tmp_path / "picture.png")
@@ -71,3 +83,27 @@ def test_examples_run(script, tmp_path):
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize("kind", ["cone", "parallel3d"])
+def test_the_recipe_for_astras_vectors_in_3d(kind):
+    """ASTRA's own helper makes the vectors, and its documented axes place the Gaussian."""
+    astra = pytest.importorskip("astra")
+    code = python_blocks(ROOT / "docs" / "geometries.md")
+    exec(
+        code[code.index("def from_astra") : code.index("vol_geom = ")],
+        names := {"np": np, "odl": odl, "pd": pd},
+    )
+    radii = (200, 100) if kind == "cone" else ()
+    scan = astra.geom_2vec(
+        astra.create_proj_geom(kind, 1.5, 1.7, 30, 50, np.array([0.3, 2]), *radii)
+    )
+    A = names["from_astra"](astra.create_vol_geom(44, 48, 40), scan)
+    z, y, x = (
+        np.arange(n).reshape(-1, *(1,) * a) - (n - 1) / 2 for a, n in ((2, 40), (1, 44), (0, 48))
+    )
+    volume = np.exp(-((x - 5) ** 2 + (y + 3) ** 2 + (z - 2) ** 2) / 50)
+    poses = zip(
+        ["sources" if radii else "directions", "centres", "u", "v"],
+        np.split(scan["Vectors"], 4, 1),
+        strict=True,
+    )
+    assert relative(A(volume.T), posed_gaussian(dict(poses), (50, 30), (5, -3, 2), 5)) < 0.02

@@ -2,7 +2,6 @@
 
 import pickle
 
-import numpy as np
 import odl
 import pytest
 from helpers import OLD_ODL, apply, cone, cube, fan, parallel, part, relative, square, stack
@@ -26,7 +25,12 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
         (square(), parallel(bins=24), "hat", ("area", "hat")),
         (square(64), fan(bins=20), None, ("point", "hat")),
         # Fine on the axis, but not next to the source; and fine along one axis only.
-        (square(64), tomo.FanBeamGeometry(part(0, 6, 9), part(-3.2, 3.2, 20), 1.6, 1.6), None, ("area", "box")),
+        (
+            square(64),
+            tomo.FanBeamGeometry(part(0, 6, 9), part(-3.2, 3.2, 20), 1.6, 1.6),
+            None,
+            ("area", "box"),
+        ),
         (cube((64, 64, 16)), cone(bins=(18, 18)), None, ("area", "box")),
         (cube(64), cone(bins=(18, 18)), None, ("point", "hat")),
         (cube((32, 32, 3)), stack(3, bins=12), None, ("point", "hat")),
@@ -43,7 +47,10 @@ def test_auto_chooses_once(space, geometry, profile, wanted):
     [
         (square(128, "float32"), tomo.parallel_beam_geometry),
         (square(128, "float32"), lambda s, **k: tomo.cone_beam_geometry(s, 2, 2, **k)),
-        (square(256, "float32"), lambda s, **k: tomo.cone_beam_geometry(s, 4, 4, det_shape=90, **k)),
+        (
+            square(256, "float32"),
+            lambda s, **k: tomo.cone_beam_geometry(s, 4, 4, det_shape=90, **k),
+        ),
         (cube(64, "float32"), tomo.parallel_beam_geometry),
         (cube(64, "float32"), lambda s, **k: tomo.cone_beam_geometry(s, 4, 4, **k)),
         (cube((64, 64, 128), "float32"), lambda s, **k: tomo.helical_geometry(s, 4, 4, 1, **k)),
@@ -51,7 +58,9 @@ def test_auto_chooses_once(space, geometry, profile, wanted):
 )
 def test_the_back_end_is_accurate_on_odls_own_geometries(space, helper):
     geometry, centre = helper(space, num_angles=4), (0.1, -0.05, 0)[: space.ndim]
-    found = tomo.RayTransform(space, geometry, impl="pixel_driven")(space.element(gaussian(space, centre, 0.25).astype("float32")))
+    found = tomo.RayTransform(space, geometry, impl="pixel_driven")(
+        space.element(gaussian(space, centre, 0.25).astype("float32"))
+    )
     assert max(map(relative, as_numpy(found), gaussian_sinogram(geometry, centre, 0.25))) < 0.02
 
 
@@ -60,23 +69,38 @@ def test_odls_own_fbp_of_the_elekta_icon():
     from odl.contrib.tomo import elekta_icon_fbp, elekta_icon_geometry, elekta_icon_space
 
     space = elekta_icon_space((28,) * 3)
-    R = tomo.RayTransform(space, elekta_icon_geometry(num_angles=60, detector_shape=(195, 180)), impl="pixel_driven")
-    data = posed_gaussian(R.get_impl().transform.vectors, (195, 180), (10, -5, 112), 30).astype("float32")
+    R = tomo.RayTransform(
+        space, elekta_icon_geometry(num_angles=60, detector_shape=(195, 180)), impl="pixel_driven"
+    )
+    data = posed_gaussian(R.get_impl().transform.vectors, (195, 180), (10, -5, 112), 30).astype(
+        "float32"
+    )
     assert relative(elekta_icon_fbp(R)(data), gaussian(space, (10, -5, 112), 30)) < 0.3
 
 
 def cgls_errors(A, data, truth):
     errors = []
-    odl.solvers.conjugate_gradient_normal(A, A.domain.zero(), data, 25, callback=lambda x: errors.append(relative(x, truth)))
+    odl.solvers.conjugate_gradient_normal(
+        A, A.domain.zero(), data, 25, callback=lambda x: errors.append(relative(x, truth))
+    )
     return errors
 
 
 def tv_errors(A, data, truth):
-    gradient, F, size = odl.Gradient(A.domain), odl.functionals, 2.6 if A.geometry.motion_params.extent < 4 else 5
+    gradient, F, size = (
+        odl.Gradient(A.domain),
+        odl.functionals,
+        2.6 if A.geometry.motion_params.extent < 4 else 5,
+    )
     L = odl.BroadcastOperator((1 / size) * A, float(A.domain.cell_sides[0] / 8**0.5) * gradient)
     for weight in 1e-4, 4e-4, 1.6e-3:
-        terms = F.SeparableSum(0.5 * F.L2NormSquared(A.range).translated(data / size), weight * F.GroupL1Norm(gradient.range))
-        odl.solvers.pdhg(x := A.domain.zero(), F.IndicatorNonnegativity(A.domain), terms, L, 80, 7.0, 0.07)
+        terms = F.SeparableSum(
+            0.5 * F.L2NormSquared(A.range).translated(data / size),
+            weight * F.GroupL1Norm(gradient.range),
+        )
+        odl.solvers.pdhg(
+            x := A.domain.zero(), F.IndicatorNonnegativity(A.domain), terms, L, 80, 7.0, 0.07
+        )
         yield relative(x, truth)
 
 
@@ -85,15 +109,26 @@ def tv_errors(A, data, truth):
 def test_reconstructions_match_astras(errors, fan_beam, bins):
     pytest.importorskip("astra")
     space = square(48, "float32")
-    geometry = tomo.cone_beam_geometry(space, 4, 4, 60) if fan_beam else tomo.parallel_beam_geometry(space, 40, bins)
-    ours, theirs = (tomo.RayTransform(space, geometry, impl=impl) for impl in ("pixel_driven", "astra_cpu"))
-    given = exact.sinogram(exact.shepp_logan(), ours), exact.cell_averages(exact.shepp_logan(), space)
+    geometry = (
+        tomo.cone_beam_geometry(space, 4, 4, 60)
+        if fan_beam
+        else tomo.parallel_beam_geometry(space, 40, bins)
+    )
+    ours, theirs = (
+        tomo.RayTransform(space, geometry, impl=impl) for impl in ("pixel_driven", "astra_cpu")
+    )
+    given = (
+        exact.sinogram(exact.shepp_logan(), ours),
+        exact.cell_averages(exact.shepp_logan(), space),
+    )
     assert min(errors(ours, *given)) < 1.1 * min(errors(theirs, *given))
 
 
 def thin(slices=1):
     space = odl.uniform_discr([-1, -1, -1 / 64], [1, 1, 1 / 64], (64, 64, slices), dtype="float32")
-    return space, tomo.ConeBeamGeometry(part(-0.1, 6.3, 32), part([-3, -1 / 32], [3, 1 / 32], (33, 1)), 40, 40)
+    return space, tomo.ConeBeamGeometry(
+        part(-0.1, 6.3, 32), part([-3, -1 / 32], [3, 1 / 32], (33, 1)), 40, 40
+    )
 
 
 def panel(half, bins):
@@ -102,7 +137,10 @@ def panel(half, bins):
 
 POOR = {
     "1.24 bins wide": (cube(50), tomo.Parallel3dAxisGeometry(part(0, 3, 5), panel(1, (25, 62)))),
-    "ripple by about 7%": (cube(50), tomo.Parallel3dAxisGeometry(part(0, 3, 5), panel(1, (25, 35)))),
+    "ripple by about 7%": (
+        cube(50),
+        tomo.Parallel3dAxisGeometry(part(0, 3, 5), panel(1, (25, 35))),
+    ),
     "are 1 bins wide": (cube(16), tomo.ConeBeamGeometry(part(0, 6, 5), panel(3, (24, 24)), 2, 2)),
     "near the source": (square(), tomo.FanBeamGeometry(part(0, 6, 5), part(-2, 2, 78), 1.5, 0)),
     "only 1 bins across": thin(8),
@@ -129,7 +167,11 @@ def test_a_volume_as_thin_as_one_row(slices):
 
 
 def test_is_silent_on_ordinary_scans_in_the_plane_and_on_stacks():
-    for space, geometry in (square(), parallel(bins=48)), (square(), fan(bins=51)), (cube((32, 32, 3)), stack(3, bins=48)):
+    for space, geometry in (
+        (square(), parallel(bins=48)),
+        (square(), fan(bins=51)),
+        (cube((32, 32, 3)), stack(3, bins=48)),
+    ):
         assert Transform(space, geometry).pixel == "point"
 
 

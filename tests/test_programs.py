@@ -146,7 +146,10 @@ def test_default_threads(monkeypatch):
     monkeypatch.setattr(threads, "_quota", lambda: None)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 3, 4})
     assert A.kernel_info.threads == 3
-    for variables in {"NUMBA_NUM_THREADS": "2"}, {"OMP_NUM_THREADS": "2,1", "NUMBA_NUM_THREADS": "9"}:
+    for variables in (
+        {"NUMBA_NUM_THREADS": "2"},
+        {"OMP_NUM_THREADS": "2,1", "NUMBA_NUM_THREADS": "9"},
+    ):
         monkeypatch.setattr(os, "environ", variables)
         assert A.kernel_info.threads == 2
     monkeypatch.setattr(threads, "_quota", lambda: 1)
@@ -273,7 +276,11 @@ def test_classes_show_their_source_and_small_results_pickle():
     for kind in Transform, pd.PixelDrivenFanbeam, pd.ResolutionReport, pd.ResolutionWarning:
         assert f"class {kind.__name__}" in inspect.getsource(kind)
     A = KINDS["parallel"]()
-    report, warning, axis = pd.resolution_report(A), pd.ResolutionWarning("why"), pd._Axis(1.0, 0.0, False)
+    report, warning, axis = (
+        pd.resolution_report(A),
+        pd.ResolutionWarning("why"),
+        pd._Axis(1.0, 0.0, False),
+    )
     assert b"odl_pixeldriven." not in pickle.dumps((report, warning, axis, A.vectors))
     assert (repickled(report), repickled(warning).args, repickled(axis)) == (report, ("why",), axis)
     assert_array_equal(repickled(A.vectors).u, A.vectors.u)

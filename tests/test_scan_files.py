@@ -17,11 +17,15 @@ BINS = part(-31.7 * 0.05, 28.3 * 0.05, 60)
 
 
 def scanner(space, detector):
-    return pd.PixelDrivenFanbeam.from_angles(space, ANGLES, detector, 3, 1, degrees=True, pixel="auto")
+    return pd.PixelDrivenFanbeam.from_angles(
+        space, ANGLES, detector, 3, 1, degrees=True, pixel="auto"
+    )
 
 
 SINOGRAM = exact.sinogram(exact.shepp_logan(), scanner(square(), BINS)).data
-PANELS = posed_gaussian(scanner(cube(), BINS.append(part(-0.5, 0.5, 20))).vectors, (60, 20), (0.4, 0, 0), 0.2)
+PANELS = posed_gaussian(
+    scanner(cube(), BINS.append(part(-0.5, 0.5, 20))).vectors, (60, 20), (0.4, 0, 0), 0.2
+)
 GOOD = LENGTHS | {"sinogram": SINOGRAM, "angles_deg": ANGLES, "centre_bin": 31.2}
 
 
@@ -82,7 +86,11 @@ def test_trust_overrides_a_suspicion(saved):
 @needs_scans
 @pytest.mark.parametrize(
     ("name", "options", "wanted"),
-    [("walnut", (), 0.0150), ("cylinder", (), 0.1315), ("tooth", ("--pixels", 400, "--width", 400, "--pixel", "sinc"), 0.0092)],
+    [
+        ("walnut", (), 0.0150),
+        ("cylinder", (), 0.1315),
+        ("tooth", ("--pixels", 400, "--width", 400, "--pixel", "sinc"), 0.0092),
+    ],
 )
 def test_measured_scans(saved, name, options, wanted):
     assert reconstruct(SCANS / f"{name}.npz", *options)[0] == pytest.approx(wanted, abs=2.5e-4)

@@ -8,8 +8,8 @@ import pytest
 from helpers import (
     assert_close,
     fan,
-    parallel,
     noise,
+    parallel,
     square,
 )
 from reference import paper_matrix
@@ -18,7 +18,9 @@ from scipy.sparse.linalg import lsqr, svds
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import tomo
 
-A = pd.PixelDrivenFanbeam(square(6, nodes_on_bdry=True), fan(36, 14), angle_weights=np.arange(1, 37))
+A = pd.PixelDrivenFanbeam(
+    square(6, nodes_on_bdry=True), fan(36, 14), angle_weights=np.arange(1, 37)
+)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +75,9 @@ def test_complex_multiples_are_conjugated():
 @pytest.mark.parametrize("count", [3, 33, 70])
 def test_batches_equal_their_members_even_next_to_the_source(count):
     with pytest.warns(UserWarning, match="source's circle"):
-        B = pd.PixelDrivenFanbeam.from_paper(square(21, "float32"), 1.3, 2, 7, 12, det_width=5, pixel="auto")
+        B = pd.PixelDrivenFanbeam.from_paper(
+            square(21, "float32"), 1.3, 2, 7, 12, det_width=5, pixel="auto"
+        )
     for operator in B, B.adjoint:
         M = pd.as_linear_operator(operator)
         for N in M, M.T:

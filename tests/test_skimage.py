@@ -32,7 +32,10 @@ def assert_alike(name, *args, **options):
 def test_sizes(shape, circle):
     sinogram = assert_alike("radon", phantom(shape), THETA, circle)
     assert_alike("iradon", sinogram, THETA, circle=circle)
-    assert relative(apply(ours.radon_operator(shape, THETA, circle), phantom(shape)).T, sinogram) < 0.01
+    assert (
+        relative(apply(ours.radon_operator(shape, THETA, circle), phantom(shape)).T, sinogram)
+        < 0.01
+    )
 
 
 @pytest.mark.parametrize(
@@ -55,13 +58,19 @@ def test_options_of_iradon(options):
 def test_dtypes(dtype, preserve_range):
     image = (phantom((200, 200)) * 99).astype(dtype)
     sinogram = assert_alike("radon", image, THETA[::5], preserve_range=preserve_range)
-    assert_alike("iradon", (sinogram / sinogram.max() * 99).astype(dtype), preserve_range=preserve_range)
+    assert_alike(
+        "iradon", (sinogram / sinogram.max() * 99).astype(dtype), preserve_range=preserve_range
+    )
 
 
 def test_signatures_and_objections():
     for name in "radon", "iradon":
-        mine, other = (inspect.signature(getattr(m, name)).parameters.values() for m in (ours, theirs))
-        assert [(p.name, p.kind, p.default) for p in mine] == [(p.name, p.kind, p.default) for p in other]
+        mine, other = (
+            inspect.signature(getattr(m, name)).parameters.values() for m in (ours, theirs)
+        )
+        assert [(p.name, p.kind, p.default) for p in mine] == [
+            (p.name, p.kind, p.default) for p in other
+        ]
     with pytest.warns(UserWarning, match="circle=False"):
         assert ours.radon(np.ones((8, 8))).shape == (8, 180)
     with pytest.raises(ValueError, match="`theta` has 2 angles"):

@@ -250,7 +250,9 @@ def test_the_norm_of_a_cone_takes_few_pairs(monkeypatch):
     from scipy.sparse.linalg import svds
 
     space = cube(20, "float32")
-    A = pd.PixelDrivenRayTransform(space, tomo.cone_beam_geometry(space, 4, 4, 30, det_shape=(30, 30)), pixel="auto")
+    A = pd.PixelDrivenRayTransform(
+        space, tomo.cone_beam_geometry(space, 4, 4, 30, det_shape=(30, 30)), pixel="auto"
+    )
     wanted = svds(pd.as_linear_operator(A), 1, tol=1e-5, return_singular_vectors=False)[0]
     calls, back = [], A._engine.projector.back
     monkeypatch.setattr(A._engine.projector, "back", lambda *args: calls.append(back(*args)))

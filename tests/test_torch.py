@@ -91,9 +91,7 @@ def test_data_loader_workers():
     module = pd.as_torch_module(pd.PixelDrivenRayTransform(square(128), fan(200, 128), threads=2))
     images = torch.rand(4, 128, 128, dtype=torch.float64)
     wanted = module(images)
-    loader = torch.utils.data.DataLoader(
-        images, batch_size=None, num_workers=2, collate_fn=module
-    )
+    loader = torch.utils.data.DataLoader(images, batch_size=None, num_workers=2, collate_fn=module)
     assert torch.equal(torch.stack(list(loader)), wanted)
 
 
@@ -122,13 +120,20 @@ def test_jacobians_in_every_mode():
     module, x = module_and_input()
     wanted = pd.as_linear_operator(module.operator) @ np.eye(16)
     jacobian = partial(torch.autograd.functional.jacobian, module, vectorize=True)
-    for method in jacobian, partial(jacobian, strategy="forward-mode"), torch.func.jacfwd(module), torch.func.jacrev(module):
+    for method in (
+        jacobian,
+        partial(jacobian, strategy="forward-mode"),
+        torch.func.jacfwd(module),
+        torch.func.jacrev(module),
+    ):
         assert_close(method(x[0]), wanted, 1e-12)
 
 
 def test_the_operation_passes_opcheck():
     module, x = module_and_input()
-    results = torch.library.opcheck(torch.ops.odl_pixeldriven.product, (x.requires_grad_(), module._key, False))
+    results = torch.library.opcheck(
+        torch.ops.odl_pixeldriven.product, (x.requires_grad_(), module._key, False)
+    )
     assert set(results.values()) == {"SUCCESS"}
     with pytest.raises(RuntimeError, match="traced in another process"):
         torch.ops.odl_pixeldriven.product(x, "stale", False)
@@ -143,7 +148,8 @@ def test_a_process_whose_first_call_is_compiled():
         loss = lambda x: module(x).square().sum()
         compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
         found, wanted = (torch.autograd.grad(f(x.requires_grad_()), x)[0] for f in (compiled, loss))
-        tangent = torch.compile(lambda x: torch.func.jvp(module, (x,), (x,))[1], backend="aot_eager")
+        jvp = lambda x: torch.func.jvp(module, (x,), (x,))[1]
+        tangent = torch.compile(jvp, backend="aot_eager")
         print(torch.allclose(found, wanted), torch.allclose(tangent(x.detach()), module(x)))
         """,
     )
@@ -163,13 +169,19 @@ def test_copies_keep_hooks_buffers_and_mode():
 
 @pytest.mark.skipif(OLD_ODL, reason="ODL 0.8 cannot load the spaces of ODL 1.0")
 def test_loads_a_model_of_format_1():
-    model, x = torch.load(ROOT / "tests" / "data" / "format_1.pt", weights_only=False), module_and_input()[1]
+    model, x = (
+        torch.load(ROOT / "tests" / "data" / "format_1.pt", weights_only=False),
+        module_and_input()[1],
+    )
     assert_close(model(x), pd.as_torch_module(uneven().adjoint * uneven())(x).numpy(), 1e-12)
 
 
 @pytest.mark.skipif(OLD_ODL, reason="ODL 0.8 has no PyTorch back end")
 def test_out_may_be_a_conjugate_view():
     A = pd.PixelDrivenRayTransform(square(8, "complex128", impl="pytorch"), fan())
-    x, out = A.domain.one() * 1j, A.range.element(torch.zeros(12, 40, dtype=torch.complex128).conj(), copy=False)
+    x, out = (
+        A.domain.one() * 1j,
+        A.range.element(torch.zeros(12, 40, dtype=torch.complex128).conj(), copy=False),
+    )
     assert out.data.is_conj()
     assert_close(A(x, out=out), A(x), 0)

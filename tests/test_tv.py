@@ -5,7 +5,20 @@ import tracemalloc
 import numpy as np
 import odl
 import pytest
-from helpers import OLD_ODL, apply, assert_close, cone, cube, fan, noise, parallel, part, relative, square, stack
+from helpers import (
+    OLD_ODL,
+    apply,
+    assert_close,
+    cone,
+    cube,
+    fan,
+    noise,
+    parallel,
+    part,
+    relative,
+    square,
+    stack,
+)
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import exact
@@ -24,25 +37,40 @@ def by_odl(A, data, weight, weights, nonnegative):
     root = A.range.element(np.sqrt(weights) * np.ones(A.range.shape))
     B, data, one = root * A, root * A.range.element(data), A.domain.one()
     size = float(B(one).norm() / one.norm())
-    level, h, n = float(data.norm() / B(one).norm()), np.median(A.domain.cell_sides), np.median(A.domain.shape)
-    gradient, bound = odl.Gradient(A.domain, pad_mode="symmetric"), float(2 * np.linalg.norm(1 / A.domain.cell_sides))
+    level, h, n = (
+        float(data.norm() / B(one).norm()),
+        np.median(A.domain.cell_sides),
+        np.median(A.domain.shape),
+    )
+    gradient, bound = (
+        odl.Gradient(A.domain, pad_mode="symmetric"),
+        float(2 * np.linalg.norm(1 / A.domain.cell_sides)),
+    )
     terms = functionals.SeparableSum(
         0.5 * functionals.L2NormSquared(A.range).translated(data / size),
         float(weight * level * h / n * bound) * functionals.GroupL1Norm(gradient.range),
     )
-    keep = (functionals.IndicatorNonnegativity if nonnegative else functionals.ZeroFunctional)(A.domain)
+    keep = (functionals.IndicatorNonnegativity if nonnegative else functionals.ZeroFunctional)(
+        A.domain
+    )
     x, L = A.domain.zero(), odl.BroadcastOperator((1 / size) * B, (1 / bound) * gradient)
     odl.solvers.pdhg(x, keep, terms, L, 700, 2.5, 0.2)
     return x
 
 
-UNEVEN = pd.PixelDrivenRayTransform.from_angles(square(20), np.arange(18) ** 1.3 / 14, part(-1.5, 1.5, 30))
+UNEVEN = pd.PixelDrivenRayTransform.from_angles(
+    square(20), np.arange(18) ** 1.3 / 14, part(-1.5, 1.5, 30)
+)
 
 
 @pytest.mark.parametrize(
     ("A", "weights", "nonnegative"),
     [
-        (pd.PixelDrivenRayTransform(odl.uniform_discr([-1, -1], [1, 1], (17, 24)), fan(20, 30)), None, True),
+        (
+            pd.PixelDrivenRayTransform(odl.uniform_discr([-1, -1], [1, 1], (17, 24)), fan(20, 30)),
+            None,
+            True,
+        ),
         (UNEVEN, np.maximum(np.random.default_rng(0).uniform(-0.5, 3, (18, 30)), 0), False),
         (pd.PixelDrivenRayTransform(cube((9, 10, 8)), cone(12)), None, True),
     ],
@@ -50,16 +78,22 @@ UNEVEN = pd.PixelDrivenRayTransform.from_angles(square(20), np.arange(18) ** 1.3
 def test_finds_the_minimiser_of_odls_pdhg(A, weights, nonnegative):
     data, options = with_noise(A), {"ray_weights": weights, "nonnegative": nonnegative}
     wanted = by_odl(A, data, 0.3, 1.0 if weights is None else weights, nonnegative)
-    assert relative(pd.reconstruct_tv(A, data, 0.3, steps=400, tolerance=0, **options), wanted) < 0.002
+    assert (
+        relative(pd.reconstruct_tv(A, data, 0.3, steps=400, tolerance=0, **options), wanted) < 0.002
+    )
     steps = []
-    assert relative(pd.reconstruct_tv(A, data, 0.3, callback=steps.append, **options), wanted) < 0.01
+    assert (
+        relative(pd.reconstruct_tv(A, data, 0.3, callback=steps.append, **options), wanted) < 0.01
+    )
     assert 1 < len(steps) < 100
 
 
 def test_units_only_rescale_the_result():
     def solve(unit, size):
         space = odl.uniform_discr([-unit] * 2, [unit] * 2, (32, 32), dtype="float32")
-        A = pd.PixelDrivenRayTransform.from_angles(space, np.arange(12) * 0.26, part(-1.5 * unit, 1.5 * unit, 40))
+        A = pd.PixelDrivenRayTransform.from_angles(
+            space, np.arange(12) * 0.26, part(-1.5 * unit, 1.5 * unit, 40)
+        )
         return as_numpy(pd.reconstruct_tv(A, data * size, steps=20, tolerance=0)) * (unit / size)
 
     data = exact.sinogram(exact.shepp_logan(), parallel())
@@ -67,7 +101,10 @@ def test_units_only_rescale_the_result():
         assert_close(solve(unit, size), solve(1, 1), 1e-3)
 
 
-@pytest.mark.parametrize(("space", "geometry", "pixel"), [(square(32, "float32"), parallel(), "sinc"), (cube((32, 32, 1), "float32"), stack(1), "auto")])
+@pytest.mark.parametrize(
+    ("space", "geometry", "pixel"),
+    [(square(32, "float32"), parallel(), "sinc"), (cube((32, 32, 1), "float32"), stack(1), "auto")],
+)
 def test_masks_start_progress_and_threads(space, geometry, pixel):
     A = pd.PixelDrivenRayTransform(space, geometry, pixel=pixel)
     data, seen = with_noise(A), []
@@ -78,7 +115,9 @@ def test_masks_start_progress_and_threads(space, geometry, pixel):
     assert seen[-1] == 1
     data[:, 11], start = np.nan, wanted.copy()
     assert_close(pd.reconstruct_tv(A, data, ray_weights=alive), wanted, 0)
-    assert relative(pd.reconstruct_tv(A, data, x0=start, ray_weights=np.isfinite(data)), wanted) < 0.02
+    assert (
+        relative(pd.reconstruct_tv(A, data, x0=start, ray_weights=np.isfinite(data)), wanted) < 0.02
+    )
     assert_close(start, wanted, 0)
     with pytest.raises(ValueError, match=r"`data\[0, 11.*` is NaN"):
         pd.reconstruct_tv(A, data)
@@ -86,7 +125,10 @@ def test_masks_start_progress_and_threads(space, geometry, pixel):
 
 
 def test_memory_and_equal_bits():
-    A, B = (pd.PixelDrivenRayTransform(cube(72, "float32"), cone(40, (80, 80)), pixel="auto", threads=n) for n in (2, 1))
+    A, B = (
+        pd.PixelDrivenRayTransform(cube(72, "float32"), cone(40, (80, 80)), pixel="auto", threads=n)
+        for n in (2, 1)
+    )
     data = with_noise(A)
     wanted = pd.reconstruct_tv(B, data, steps=2, ray_weights=data > -0.1)
     mask = data > -0.1
@@ -101,7 +143,10 @@ def test_memory_and_equal_bits():
 @pytest.mark.parametrize(
     ("message", "arguments"),
     [
-        ("`A` is on complex", {"A": pd.PixelDrivenRayTransform(square(20, "complex64"), parallel(18, 30))}),
+        (
+            "`A` is on complex",
+            {"A": pd.PixelDrivenRayTransform(square(20, "complex64"), parallel(18, 30))},
+        ),
         ("`data` .* transposed", {"data": np.ones((30, 18))}),
         ("`weight` is 0", {"weight": 0}),
         ("`x0` holds NaN", {"x0": np.full((20, 20), np.nan)}),

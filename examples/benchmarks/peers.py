@@ -6,8 +6,10 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from common import Job, both_ways, random_element
 from odl.applications import tomo
+from problems import both_ways, random_element
+from scipy import fft
+from timing import Job
 
 import odl_pixeldriven as pd
 
@@ -25,13 +27,28 @@ def scikit_image(A: pd.PixelDrivenRayTransform) -> Job | None:
     return both_ways(tomo.RayTransform(A.domain, A.geometry, impl="skimage"))
 
 
-def iradon(A: pd.PixelDrivenRayTransform) -> Job | None:
-    if not find_spec("skimage"):
+def ducc(A: pd.PixelDrivenRayTransform) -> Job | None:
+    """Project by ducc0's non-uniform FFT, for bins as wide as pixels, with a plain transpose."""
+    if not find_spec("ducc0"):
         return None
-    from skimage.transform import iradon
+    from ducc0 import nufft
 
-    data, degrees = random_element(A.range).data.T.copy(), np.rad2deg(A.angles)
-    return lambda: iradon(data, degrees, output_size=A.domain.shape[0], circle=False)
+    image, bins, threads = random_element(A.domain).data, A.range.shape[1], A.kernel_info.threads
+    frequencies = 2 * np.pi * fft.rfftfreq(bins)
+    points = np.stack([np.outer(f(A.angles), frequencies) for f in (np.cos, np.sin)], axis=-1)
+    shifts = np.exp(-0.5j * (points.sum(axis=-1) + (bins - 1) * frequencies)).astype("complex64")
+    points, back = points.reshape(-1, 2).astype("float32"), shifts.conj()
+    plan = nufft.plan(
+        nu2u=False, coord=points, grid_shape=image.shape, epsilon=1e-4, nthreads=threads
+    )
+
+    def job() -> Any:
+        lines = plan.u2nu(grid=image.astype("complex64"), forward=True).reshape(shifts.shape)
+        data = fft.irfft(lines * shifts, bins, workers=threads)
+        lines = fft.rfft(data, workers=threads) * back
+        return plan.nu2u(points=lines.ravel(), forward=False).real.copy()
+
+    return job
 
 
 def gratopy(A: pd.PixelDrivenRayTransform) -> Job | None:

@@ -1,46 +1,59 @@
 """Print the benchmark's tables, beside every peer that is installed.
 
 Unless a table says otherwise, a time is that of forward plus adjoint through ODL, in float32,
-at 512² pixels, 360 views and 768 bins. Peers: pip install astra-toolbox scikit-image gratopy
+at 512² pixels, 360 views and 768 bins. Peers: pip install astra-toolbox scikit-image ducc0 gratopy
 itk-rtk; gratopy also needs an OpenCL CPU driver, such as Debian's pocl-opencl-icd.
 """
 
 import argparse
 import platform
+import re
+from contextlib import suppress
+from pathlib import Path
 
+import commits
 import numba
 import odl
 import overheads
-import plane
-import volumes
+import problems
+import projections
+import reconstructions
 
-SECTIONS = {
-    "peers": plane.against_peers,
-    "paths": plane.paths,
-    "cliffs": plane.cliffs,
-    "solvers": plane.solvers,
-    "fbp": plane.filtered_backprojection,
-    "overheads": overheads.overheads,
-    "growth": overheads.growth,
-    "volumes": volumes.volumes,
-    "large": volumes.large_volumes,
-}
+
+def cpu_name() -> str:
+    name = platform.processor() or platform.machine()
+    with suppress(OSError, TypeError):
+        name = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    return f"{name} ({numba.core.codegen.ll.get_host_cpu_name()})"
 
 
 def main() -> None:
+    sections = {
+        "peers": projections.against_peers,
+        "volumes": lambda: commits.all_problems(args.against),
+        "paths": lambda: commits.narrower_paths(args.against),
+        "cliffs": projections.cliffs,
+        "panels": projections.cylinders,
+        "fourier": projections.fourier,
+        "solvers": reconstructions.total_variation,
+        "fbp": reconstructions.scikit_image,
+        "overheads": overheads.overheads,
+        "large": projections.large,
+    }
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument(
-        "--only", nargs="+", choices=SECTIONS, default=SECTIONS, help="some tables"
+        "--only", nargs="+", choices=[*sections, "growth"], default=sections, help="some tables"
     )
+    options.add_argument("--against", metavar="COMMIT", help="also time a git commit, turn by turn")
     options.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     args = options.parse_args()
-    info = plane.usual("parallel").kernel_info
+    info = problems.plane("parallel").kernel_info
     print(
-        f"{platform.machine()}, {info.simd}, {info.threads} threads; "
+        f"{cpu_name()}, {info.simd}, {info.threads} threads; "
         f"Python {platform.python_version()}, ODL {odl.__version__}, numba {numba.__version__}"
     )
-    for name in args.only:
-        SECTIONS[name]()
+    for name in dict.fromkeys("large" if name == "growth" else name for name in args.only):
+        sections[name]()
 
 
 if __name__ == "__main__":

@@ -115,8 +115,8 @@ class OperatorModule(torch.nn.Module):
         return result.to(x.device, x.dtype if alike else dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        own = "_operator", "_key", "_shape", "_dtype"
-        state = {name: value for name, value in self.__getstate__().items() if name not in own}
+        own = "_operator", "_key", "_shape", "_dtype", "_compiled_call_impl"
+        state = {name: value for name, value in vars(self).items() if name not in own}
         return as_torch_module, (self.operator,), state  # saved models then name nothing private
 
     def extra_repr(self) -> str:

@@ -28,7 +28,7 @@ def helix_cells(angles: NDArray) -> NDArray:
 
 
 def band_top(slopes: NDArray, climb: float) -> NDArray:
-    """Return the height at which the next turn appears, for rays of some slopes to the middle one."""
+    """Return the height at which the next turn appears, for rays at `slopes` to the middle one."""
     return climb * (1 + slopes**2) * (np.pi / 2 - np.arctan(slopes))
 
 

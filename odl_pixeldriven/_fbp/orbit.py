@@ -77,7 +77,7 @@ class Orbit:
         return ((points - self.centre) @ self.axis.T).sum(axis=-1)
 
     def reach(self, image: Grid) -> tuple[float, float]:
-        """Return the radii about the axis that take in the disc within an image, and its corners."""
+        """Return the radii about the axis that hold the disc within an image, and its corners."""
         corners = np.linalg.norm(self.across(image.corners() - self.centre), axis=1).max()
         sides = np.delete(image.size, np.abs(self.axis).argmax()) if self.axis.size else image.size
         disc = np.linalg.norm(self.across(image.middle - self.centre)) + sides.min() / 2

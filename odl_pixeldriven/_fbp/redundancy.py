@@ -28,7 +28,7 @@ from .orbit import REMEDY
 
 #: Views on both sides stand in for a gap of up to this angle, such as a few lost frames.
 BRIDGED = np.deg2rad(10) + SAME
-#: A bridged gap of over this angle is filled with turned copies of those views, about this far apart.
+#: A bridged gap of over this angle is filled with turned copies of those views, this far apart.
 FILLED, FILLING = np.deg2rad(3), np.deg2rad(1)
 #: Over this angle, a run of views hands its lines to the views opposite as it ends.
 FADE = np.deg2rad(30)
@@ -96,7 +96,7 @@ class Coverage(NamedTuple):
 
     @property
     def steps(self) -> NDArray:
-        """The gaps, with the usual step for the open ones: a run ends half a step past its views."""
+        """The gaps, with the usual step for open ones: a run ends half a step past its views."""
         return np.where(self.open, np.median(self.gaps[~self.open]), self.gaps)
 
     @property

@@ -67,7 +67,7 @@ class Scan:
         return rays, every, np.concatenate(shares) * self.gains[every]
 
     def needed_for(self, seen: NDArray, rows: slice) -> tuple["Scan", NDArray, slice]:
-        """Return the scan for some of the `backprojected` views and rows, and its views and rows."""
+        """Return the scan for some `backprojected` views and rows, and the data's that it needs."""
         views, count = np.unique(self.backprojected()[1][seen]), self.upright.rays.bins.shape[1]
         if self.orbit.climb:  # its filter runs across the rows, and takes the neighbouring views
             numbers = distinct(self.orbit.angles).which

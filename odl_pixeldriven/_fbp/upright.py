@@ -102,7 +102,7 @@ def upright_for(rays: Rays, orbit: Orbit) -> Upright:
 
 def _marks(rays: Rays) -> NDArray:
     """Return 3 or 3 x 3 points of each view, from the first bin's centre to the last's."""
-    u, *v = (np.linspace(*rays.bins.centres(a)[[0, -1]], 3) for a in range(len(rays.bins.shape)))
+    u, *v = (np.linspace(x.min(), x.max(), 3) for x in rays.bins.mesh())
     points = rays.points(u[None])
     if v:
         points = points[:, :, None] + v[0][:, None] * rays.axes[:, None, None, 1]

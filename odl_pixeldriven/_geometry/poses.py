@@ -118,7 +118,7 @@ class _VectorGeometry(tomo.Geometry):
         return self._centres[_numbers(view)]
 
     def rotation_matrix(self, view: Any) -> NDArray:
-        """Return the map from the detector at rest to its pose, which may also stretch and shear."""
+        """Return the map from the detector at rest to its pose; it may also stretch and shear."""
         axes = self._axes[_numbers(view)]
         return np.concatenate([axes, np.zeros_like(axes[..., :1, :])], axis=-2).mT
 

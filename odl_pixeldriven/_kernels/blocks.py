@@ -42,7 +42,7 @@ VIEWS_PER_SUM = 128
 class Scratch(NamedTuple):
     """One thread's notes on the blocks of a tile, and their sums."""
 
-    notes: NDArray  #: ``A, B, C`` in the middle of each block
+    notes: NDArray  #: ``A, B, C`` in the middle of each block, and where its positions count from
     starts: NDArray  #: int32: each block's window, and its place in that, in fixed point
     sums: NDArray  #: block by block, over some views
     totals: NDArray  #: float64, over all views; its shape is the tile's
@@ -51,7 +51,7 @@ class Scratch(NamedTuple):
 class Blocks(NamedTuple):
     """The blocks of a tile, numbered row by row."""
 
-    count: int
+    total: int
     across: int
     height: int
     width: int
@@ -63,7 +63,7 @@ def _survey(
     spec: Spec, frame: Frame, blocks: Blocks, window: int, lead: float, out: Scratch
 ) -> None:
     """Note each block's middle, and the first bin of a window around its cells."""
-    for at in range(0, blocks.count, spec.lanes):
+    for at in range(0, blocks.total, spec.lanes):
         i, j = lane_grid(spec, at, blocks.across)
         i, j = (i + 0.5) * blocks.height - blocks.half, (j + 0.5) * blocks.width - blocks.half
         shadow, _ = cast(spec, frame, centre(frame), ramps(frame, i, j), splat(spec, lead), True)
@@ -74,22 +74,22 @@ def _survey(
             store(out.starts, at + NOTED, whole((shadow.centre - start) * 2.0**BITS))
         else:
             note(spec, frame, out.notes, at, i, j)
+            store(out.notes, at + 3 * NOTED, start + lead)
 
 
 @inline
-def _find(
-    spec: Spec, frame: Frame, block: int, lead: float, scratch: Scratch
-) -> tuple[Vector, Shadow, Vector]:
+def _find(spec: Spec, frame: Frame, block: int, scratch: Scratch) -> tuple[Vector, Shadow, Vector]:
     """Return a block's cells within its window, its shadows as `own_tail` takes them, and gains."""
     i, j = lane_grid(spec, 0, spec.block_width)
     ramp = ramps(frame, i - 0.5 * (spec.block_height - 1), j - 0.5 * (spec.block_width - 1))
-    shadow, gain = cast(spec, frame, noted(scratch.notes, block), ramp, splat(spec, lead), True)
+    origin = splat(spec, item(scratch.notes, block + 3 * NOTED))
+    shadow, gain = cast(spec, frame, noted(scratch.notes, block), ramp, origin, True)
     if spec.beam == PARALLEL:
         place = item(scratch.notes, block) if spec.double else item(scratch.starts, block + NOTED)
-        cell, fraction = take_apart(spec, places_of(spec, ramp[2]) + place)
+        places = places_of(spec, ramp[2]) + place
     else:
-        cell = whole(floor(shadow.centre)) - item(scratch.starts, block)
-        fraction = shadow.centre - floor(shadow.centre) + 1.0
+        places = places_of(spec, shadow.centre)
+    cell, fraction = take_apart(spec, places)
     return cell, Shadow(fraction, shadow.width, shadow.density), gain
 
 
@@ -103,8 +103,8 @@ def _pick(
     spec: Spec, frame: Frame, blocks: Blocks, taps: int, data: NDArray, first: int, scratch: Scratch
 ) -> None:
     """Add one view, whose bins count from ``data[first]``, to the sums of surveyed blocks."""
-    for block in range(blocks.count):
-        cell, shadow, gain = _find(spec, frame, block, lead_for(spec, taps), scratch)
+    for block in range(blocks.total):
+        cell, shadow, gain = _find(spec, frame, block, scratch)
         start = first + item(scratch.starts, block)
         window = load_window(spec, data, start)
         if not spec.permutes:  # one short load per lane, from a window that exists in name only
@@ -147,7 +147,7 @@ def _gather(
     for part in range(0, size, spec.lanes):
         i, j = lane_grid(spec, part, blocks.width)
         ramp, at = ramps(frame, i + 0.5, j + 0.5), part
-        for top in range(0, blocks.count // blocks.across * blocks.height, blocks.height):
+        for top in range(0, blocks.total // blocks.across * blocks.height, blocks.height):
             for left in range(0, blocks.across * blocks.width, blocks.width):
                 a, b, c = ramps(frame, top - blocks.half, left - blocks.half)
                 anchor = a + frame.a[2], b + frame.b[2], c + frame.c[2]
@@ -226,7 +226,7 @@ def back(
                 ahead = first + 2 * pitch  # a later view most likely needs the same bins
                 prefetch(data, ahead - edge, ahead + edge)
                 _add_view(spec, frame, blocks, data, first, scratch)
-            for at in range(0, blocks.count * spec.lanes, spec.lanes):
+            for at in range(0, blocks.total * spec.lanes, spec.lanes):
                 for n in range(at, at + spec.lanes):
                     totals.flat[n] = item(sums, n) + (item(totals, n) if q0 else 0.0)
         for i in range(rows):

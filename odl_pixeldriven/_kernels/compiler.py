@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba import types
 from numba.core import ir, serialize
 from numba.core.caching import FunctionCache
@@ -32,6 +33,9 @@ from numba.extending import NativeValue, models, register_model, unbox
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+#: A 0 that numba takes for any int64. For a literal or an int32, it would compile each function
+#: that gets one a second time.
+ZERO: Any = np.int64(0)
 #: Seconds after one notice of compiling in which the kernels that follow need no other.
 QUIET = 15.0
 _last_notice = -QUIET

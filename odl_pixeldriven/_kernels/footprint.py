@@ -120,7 +120,7 @@ def next_tail(spec: Spec, shadow: Shadow, n: float, inside: bool) -> Vector:
     if not inside:
         return tail(spec, shadow, n)
     if spec.degree == 1 and not spec.area and (n == 1.0 or n == spec.taps - 1.0):
-        return min(shadow.centre, 1.0) if n == 1.0 else max(shadow.centre - (n - 1.0), 0.0)
+        return min(shadow.centre, 1.0) if n == 1.0 else shadow.centre - min(shadow.centre, n - 1.0)
     return tail_within(spec, shadow, n, (0.0, float(spec.taps - spec.degree)))
 
 

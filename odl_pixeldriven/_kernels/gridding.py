@@ -19,7 +19,7 @@ from numpy import uint64 as uint
 from numpy.typing import NDArray
 
 from .compiler import inline, kernel
-from .lanes import Vector, alternate, complex_sum, evens
+from .lanes import alternate, complex_sum, evens
 from .memory import item, load, prefetch, store
 from .spec import Spec
 from .tiles import Pair
@@ -47,16 +47,28 @@ class Scratch(NamedTuple):
 
 
 @inline
-def _weigh(spec: Spec, view: NDArray, points: Pair, tables: Tables, pitch: int, out: Scratch) -> None:
+def _weigh(
+    spec: Spec, view: NDArray, points: Pair, tables: Tables, pitch: int, out: Scratch
+) -> None:
     """Note the squares of a run of points, and their weights."""
     count, lanes, down, across = points[1] - points[0], spec.lanes, view[0], view[1]
     for n in range(count):
-        row, column = tables.origin[0] + (points[0] + n) * down, tables.origin[1] + (points[0] + n) * across
+        row, column = (
+            tables.origin[0] + (points[0] + n) * down,
+            tables.origin[1] + (points[0] + n) * across,
+        )
         out.starts[n] = int(row) * pitch + 2 * int(column)
-        out.values[2 * n], out.values[2 * n + 1] = column - np.floor(column) - 0.5, row - np.floor(row) - 0.5
+        out.values[2 * n], out.values[2 * n + 1] = (
+            column - np.floor(column) - 0.5,
+            row - np.floor(row) - 0.5,
+        )
     for n in range(count):
         place = alternate(spec, item(out.values, 2 * n), item(out.values, 2 * n + 1))
-        odd, even, square = load(spec, tables.bell, 0), load(spec, tables.bell, lanes), place * place
+        odd, even, square = (
+            load(spec, tables.bell, 0),
+            load(spec, tables.bell, lanes),
+            place * place,
+        )
         for power in range(2, lanes // 2, 2):  # two short chains are quicker than one long one
             odd = odd * square + load(spec, tables.bell, power * lanes)
             even = even * square + load(spec, tables.bell, (power + 1) * lanes)
@@ -74,7 +86,9 @@ def _interpolate(spec: Spec, count: int, grid: NDArray, scratch: Scratch) -> Non
         for row in range(2, spec.lanes // 2, 2):
             upper += load(spec, grid, at + row * pitch) * item(bells, first + 2 * row + 1)
             lower += load(spec, grid, at + (row + 1) * pitch) * item(bells, first + 2 * row + 3)
-        values[2 * n], values[2 * n + 1] = complex_sum((upper + lower) * evens(load(spec, bells, first)))
+        values[2 * n], values[2 * n + 1] = complex_sum(
+            (upper + lower) * evens(load(spec, bells, first))
+        )
 
 
 @inline
@@ -83,7 +97,9 @@ def _spread(spec: Spec, count: int, grid: NDArray, scratch: Scratch) -> None:
     (starts, bells, values), pitch = scratch, grid.shape[1]
     for n in range(count):
         at, first = item(starts, n), n * spec.lanes
-        across = evens(load(spec, bells, first)) * alternate(spec, item(values, 2 * n), item(values, 2 * n + 1))
+        across = evens(load(spec, bells, first)) * alternate(
+            spec, item(values, 2 * n), item(values, 2 * n + 1)
+        )
         for row in range(spec.lanes // 2):
             there = at + row * pitch
             store(grid, there, load(spec, grid, there) + across * item(bells, first + 2 * row + 1))
@@ -157,7 +173,10 @@ def back(
             _weigh(spec, view, (start, start + count), tables, pitch, scratch)
             for n in range(count):
                 (to, sign), weight = _folded(k, period), item(tables.response, start + n)
-                value = complex(item(spectrum, to) * weight, item(spectrum, to + 1) * weight * sign) * phase
+                value = (
+                    complex(item(spectrum, to) * weight, item(spectrum, to + 1) * weight * sign)
+                    * phase
+                )
                 scratch.values[2 * n], scratch.values[2 * n + 1] = value.real, value.imag * mirror
                 phase, k = phase * turn, k + 1 if k + 1 < period else 0
             _spread(spec, count, grid, scratch)

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 from numpy.typing import NDArray
 
 from .beams import NEAREST, atan, inverse_of, origin_near
-from .compiler import inline
+from .compiler import ZERO, inline
 from .footprint import PAD, Shadow, clamp
 from .lanes import Vector, larger_size, splat, sqrt
 from .spec import ARC, PARALLEL, Spec
@@ -63,7 +63,7 @@ def read_view(spec: Spec, view: NDArray) -> Frame:
     arc = Arc(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     if spec.beam == ARC:
         arc = Arc(view[12], view[13], view[14], view[15], view[16], view[17])
-    return Frame(depth, u, v, arc, (len(view) * 0, len(view) * 0))
+    return Frame(depth, u, v, arc, (ZERO, ZERO))
 
 
 @inline

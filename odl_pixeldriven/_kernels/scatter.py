@@ -5,9 +5,8 @@ one short load, add and store, and no two accesses overlap in part. `fold` adds 
 Where neighbouring lanes are likely to meet, a bin has several copies of its slot.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from .compiler import inline
@@ -15,9 +14,6 @@ from .footprint import Quad
 from .lanes import Vector, floor, iota, whole
 from .memory import add_quads, item, store, store_quads
 from .spec import Spec
-
-#: For a literal 0, numba would compile every function that takes a turn a second time.
-FIRST_TURN: Any = np.int64(0)
 
 
 class Scatter(NamedTuple):
@@ -38,7 +34,7 @@ def copy_offsets(spec: Spec, copies: int) -> Vector:
 def push(spec: Spec, scatter: Scatter, turn: int, target: Vector, quad: Quad) -> int:
     """Queue quads for ``slots[target]``, add the ones queued before, and return the next turn.
 
-    The delay lets the additions overlap with the caller's arithmetic.
+    The first turn is `ZERO`. The delay lets the additions overlap with the caller's arithmetic.
     """
     store_quads(scatter.quads, 4 * turn, quad)
     store(scatter.targets, turn, target)

@@ -13,7 +13,7 @@ from numpy import uint64 as uint
 from numpy.typing import NDArray
 
 from .beams import Frame, cast, centre, frame_at, ramps
-from .compiler import inline, kernel
+from .compiler import ZERO, inline, kernel
 from .footprint import PAD, counted_from, first_cell, high_end, low_end, reaches, tail
 from .lanes import difference, largest, splat, whole
 from .memory import item, load, store
@@ -76,11 +76,11 @@ def _project_set(spec: Spec, least: int, most: int, scratch: Scratch, data: NDAr
     """Add the tile to one view's bins, by set 0, whose cells lie from `least` to `most`."""
     voxels, weights, cells, _, chains, links = scratch
     for pixel in range(PIXELS):
-        cell = uint(item(cells, pixel))
-        links[uint(pixel)], chains[cell] = chains[cell], pixel
+        own = uint(item(cells, pixel))
+        links[uint(pixel)], chains[own] = chains[own], pixel
     far = splat(spec, 0.0)
     for cell in range(least, most + 1):
-        near, far, pixel = far, splat(spec, 0.0), item(chains, cell) + 0
+        near, far, pixel = far, splat(spec, 0.0), ZERO + item(chains, cell)
         chains[uint(cell)] = -1
         while pixel >= 0:
             slab = load(spec, voxels, pixel * spec.lanes)
@@ -88,7 +88,7 @@ def _project_set(spec: Spec, least: int, most: int, scratch: Scratch, data: NDAr
                 near + slab * item(weights, pixel),
                 far + slab * item(weights, PLANE + pixel),
             )
-            pixel = item(links, pixel) + 0
+            pixel = ZERO + item(links, pixel)
         store(data, cell * spec.lanes, load(spec, data, cell * spec.lanes) + near)
     store(data, (most + 1) * spec.lanes, load(spec, data, (most + 1) * spec.lanes) + far)
 
@@ -135,7 +135,7 @@ def forward(
                 else:
                     voxels[i, j] = 0.0
         for q in range(len(views)):
-            frame, skip, more = _frame(spec, views[q], data, i0, j0), len(views) * 0, True
+            frame, skip, more = _frame(spec, views[q], data, i0, j0), ZERO, True
             while more:  # once, unless a pixel feeds more than two bins
                 more, least, most = _weigh(spec.single, frame, frame.origin, skip, 0, scratch)
                 _project_set(spec, least, most, scratch, data[q])
@@ -154,12 +154,12 @@ def back(
     out: NDArray,
 ) -> None:
     """Add the backprojection of `data` to some `tiles` of the slab from slice `slab`."""
-    voxels, count = scratch.voxels, len(views) * 0
+    voxels, count = scratch.voxels, ZERO
     for tile in range(tiles[0], tiles[1]):
         i0, j0, rows, columns = tile_at(tile, (ROWS, COLUMNS), out.shape[0], out.shape[1])
         voxels[:] = 0.0
         for q in range(len(views)):
-            frame, skip, more = _frame(spec, views[q], data, i0, j0), len(views) * 0, True
+            frame, skip, more = _frame(spec, views[q], data, i0, j0), ZERO, True
             while more:
                 first = q * data.shape[1] + frame.origin
                 more, _, _ = _weigh(spec.single, frame, first, skip, count, scratch)

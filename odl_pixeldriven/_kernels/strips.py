@@ -25,11 +25,11 @@ from .beams import (
     sheared,
     transposed,
 )
-from .compiler import inline, kernel
+from .compiler import ZERO, inline, kernel
 from .footprint import PAD, Shadow, clamp, first_cell, high_end, low_end, next_tail, reaches
 from .lanes import Vector, any_above, difference, floor, iota, splat, where_set, whole
 from .memory import item, load, store
-from .scatter import FIRST_TURN, Scatter, flush, fold, push
+from .scatter import Scatter, flush, fold, push
 from .spec import PARALLEL, Spec
 from .tiles import Pair, copy_span
 
@@ -258,7 +258,7 @@ def _project_band(
     scratch: Scratch,
     turn: int,
 ) -> int:
-    """Scatter the strips that start in a band's section from column `left`; return the next turn."""
+    """Scatter the strips that start in the section from column `left`; return the next turn."""
     row, half = (rows[0] + rows[1]) // 2, 0.5 * (rows[1] - rows[0])
     source_row, source_column = (view[13], view[12]) if sheet.turned else (view[12], view[13])
     distance = view[14] * row - source_row
@@ -325,7 +325,7 @@ def forward(
     length = bins + 2 * PAD
     batch = len(slots) // (4 * length)
     for q0 in range(0, len(views), batch):
-        count, turn = min(batch, len(views) - q0), FIRST_TURN
+        count, turn = min(batch, len(views) - q0), ZERO
         for side in range(2):
             sheet = Sheet(sheets[side], shape[1 - side], side == 1)
             for top in range(part[0] * height, shape[side], part[1] * height):

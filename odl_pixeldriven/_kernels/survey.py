@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from .compiler import inline
+from .compiler import ZERO, inline
 from .fixed import Place, place_of, places_of
 from .footprint import Shadow, clamp, counted_from, low_end, tail, taps_for
 from .lanes import (
@@ -79,7 +79,7 @@ class Line(NamedTuple):
     density: float  #: one over that
     reach: float  #: as in its track along the rows
     column: int  #: on an upright panel, the first column that it feeds, and their number
-    count: int
+    columns: int
     u: Track  #: on a rolled panel, its track along the columns, and its depth
     depth: float
 
@@ -189,20 +189,20 @@ def walk_at(spec: Spec, scratch: Scratch, n: int) -> Walk:
     notes, marks = scratch.notes, scratch.marks
     stride = item(notes, n + LINES)
     return Walk(
-        item(marks, n) + 0,
-        item(marks, n + LINES) + 0,
+        ZERO + item(marks, n),
+        ZERO + item(marks, n + LINES),
         place_of(spec, item(notes, n)),
         place_of(spec, stride * spec.lanes),
         places_of(spec, iota(spec) * stride - item(notes, n + 2 * LINES)),
-        item(marks, n + 2 * LINES) + 0,
-        item(marks, n + 3 * LINES) + 0,
+        ZERO + item(marks, n + 2 * LINES),
+        ZERO + item(marks, n + 3 * LINES),
     )
 
 
 @inline
 def with_taps(walk: Walk, taps: int) -> Walk:
     """Return a walk whose taps, if they are a constant, let the compiler unroll its loops."""
-    return Walk(walk.first, walk.last, walk.place, walk.advance, walk.ramp, taps + 0, walk.span)
+    return Walk(walk.first, walk.last, walk.place, walk.advance, walk.ramp, ZERO + taps, walk.span)
 
 
 @inline
@@ -214,8 +214,8 @@ def line_at(scratch: Scratch, n: int) -> Line:
         item(notes, n + 3 * LINES),
         item(notes, n + 4 * LINES),
         item(notes, n + 5 * LINES),
-        item(marks, n + 4 * LINES) + 0,
-        item(marks, n + 5 * LINES) + 0,
+        ZERO + item(marks, n + 4 * LINES),
+        ZERO + item(marks, n + 5 * LINES),
         Track(item(notes, n + 6 * LINES), item(notes, n + 7 * LINES), item(notes, n + 8 * LINES)),
         item(notes, n + 9 * LINES),
     )

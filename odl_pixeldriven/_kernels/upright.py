@@ -81,7 +81,7 @@ def _project(
 @inline
 def project(spec: Spec, line: Line, walk: Walk, scratch: Scratch, panel: NDArray) -> None:
     """Add a line of the brick to a panel."""
-    count = line.count if spec.area else spec.degree + 1
+    count = line.columns if spec.area else spec.degree + 1
     if walk.span > spec.window:
         _project(spec, line, walk, count, True, scratch, panel)
     elif walk.taps == 2:
@@ -120,7 +120,7 @@ def _back(
 @inline
 def back(spec: Spec, line: Line, walk: Walk, scratch: Scratch, panel: NDArray) -> None:
     """Add a panel to a line of the brick."""
-    count = line.count if spec.area else spec.taps
+    count = line.columns if spec.area else spec.taps
     if walk.span > spec.window:
         _back(
             spec,

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from .compiler import inline, kernel
+from .compiler import ZERO, inline, kernel
 from .footprint import PAD, Shadow, counted_from, first_cell, low_end, tail
 from .lanes import Vector, any_above, difference, iota, splat, whole
 from .memory import gather_quads, load, store
 from .panel import Frame, cast, frame_at, limits, sees
-from .scatter import FIRST_TURN, Scatter, copy_offsets, flush, fold, push
+from .scatter import Scatter, copy_offsets, flush, fold, push
 from .spec import Spec
 from .tiles import Pair, add_span, brick_at, copy_span
 
@@ -160,7 +160,7 @@ def forward(
     out: NDArray,
 ) -> None:
     """Add the projections of some `bricks` to `out`. The slots hold all of `views`."""
-    bins, depth, turn = (out.shape[1], out.shape[2]), voxels.shape[2], FIRST_TURN
+    bins, depth, turn = (out.shape[1], out.shape[2]), voxels.shape[2], ZERO
     for number in range(bricks[0], bricks[1]):
         (corner, size), packed = brick_at(number, voxels.shape, volume.shape), False
         for q in range(len(views)):
@@ -197,13 +197,13 @@ def back(
     for number in range(bricks[0], bricks[1]):
         (corner, size), cleared = brick_at(number, voxels.shape, out.shape), False
         for q in range(len(views)):
-            panel, seen = _look(spec, views, q, bins, corner, voxels.shape[2], len(bins) // 2)
+            panel, seen = _look(spec, views, q, bins, corner, voxels.shape[2], ZERO + 1)
             if not seen:
                 continue
             if not cleared:
                 voxels[:] = 0.0
                 cleared = True
-            _sweep(spec, panel, size, voxels, data, None, FIRST_TURN)
+            _sweep(spec, panel, size, voxels, data, None, ZERO)
         for i in range(size[0] if cleared else 0):
             for j in range(size[1]):
                 x, y = corner[0] + i, corner[1] + j

@@ -88,7 +88,7 @@ def widest_step(gaps: NDArray) -> float:
 
 
 def closes(angles: NDArray, period: float) -> bool:
-    """Tell whether the gap from the last of some sorted, distinct angles to the first is no wedge."""
+    """Tell whether the gap from the last of some distinct angles to the first is no wedge."""
     gaps = np.diff(angles)
     if not gaps.size:
         return False

@@ -17,7 +17,7 @@ def geometry_from_vectors(vol_space: Any, det_shape: Any, given: Vectors) -> Any
     bins = _read_shape(vol_space, det_shape)
     if (given.sources is None) == (given.directions is None):
         raise ValueError(
-            "pass exactly one of `sources`, for a fan or a cone, and `directions`, for parallel rays"
+            "pass exactly one of `sources`, for a fan or cone, and `directions`, for parallel rays"
         )
     if (given.v is None) != (vol_space.ndim == 2):
         remedy = "pass the step between rows" if given.v is None else "leave it out"

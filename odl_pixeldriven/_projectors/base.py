@@ -16,7 +16,7 @@ from .._kernels.spec import Spec
 from .._kernels.tiles import Pair
 from . import plan
 from .arrays import Factors, part, scale, zeros
-from .threads import Tick, Work, default_threads, rescaled, run, unravel
+from .threads import Tick, Work, default_threads, rescaled, run, run_plainly, unravel
 
 #: Returns the sums of some rows of the table over part ``n`` of ``m`` of the image.
 Project: TypeAlias = Callable[[NDArray, Pair], NDArray]
@@ -83,7 +83,11 @@ class Projector(ABC):
         """Return a spec, by default with the taps of a pixel that is no wider than a bin."""
         options = self.options
         taps = taps or options.degree + 1 + options.area
-        model = {"degree": options.degree, "area": options.area, "inverting": options.inverting}
+        model: Any = {
+            "degree": options.degree,
+            "area": options.area,
+            "inverting": options.inverting,
+        }
         beam = self.table.beam
         return _shared_spec(Spec(options.path, self.dtype, beam, taps=taps, **(model | choices)))
 
@@ -122,7 +126,7 @@ class Projector(ABC):
         def work(start: int, stop: int) -> None:
             self._weigh_alone(given[start:stop], weights, first + start, out[start:stop])
 
-        run(lambda: work, len(given), 2 * given[0].size, self.threads)
+        run_plainly(work, len(given), 2 * given[0].size, self.threads)
 
     def _weigh_alone(self, given: NDArray, weights: Factors, first: int, out: NDArray) -> None:
         source = self.table.factor

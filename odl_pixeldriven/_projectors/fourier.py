@@ -15,7 +15,7 @@ from . import plan
 from .arrays import Factors, empty
 from .base import Options, Projector
 from .spectrum import Spectrum, bell_polynomials, fast_length
-from .threads import Tick, in_chunks, rescaled, run
+from .threads import Tick, in_chunks, rescaled, run_plainly
 
 #: Pixels, and bins, between the detector and the nearest copy of the image's shadow.
 CLEARANCE = 4
@@ -120,8 +120,10 @@ class FourierProjector(Projector):
         def spread(mine: list[int], start: int, stop: int) -> None:
             scratch, spec = self._scratch(), self._vector
             for top in mine[start:stop]:
-                gridding.back(spec, self._views, spectra, self._tables, (top, top + height), scratch, grid)
+                gridding.back(
+                    spec, self._views, spectra, self._tables, (top, top + height), scratch, grid
+                )
 
         for turn in 0, 1:  # in order, so that the short tasks at the end get the emptiest bands
             work = partial(spread, list(tops[turn::2]))
-            run(lambda work=work: work, len(tops[turn::2]), cost, self.threads, tick)
+            run_plainly(work, len(tops[turn::2]), cost, self.threads, tick)

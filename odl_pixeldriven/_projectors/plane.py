@@ -34,14 +34,15 @@ class PlaneProjector(Projector):
         if self.table.beam != PARALLEL:
             sweep *= 1 + plan.DRIFT / 2
         tails = options.degree + math.ceil(min(sweep, 100) - 1e-9)
-        registers = min(16 // native, 2) if self.table.beam == PARALLEL else 1
+        # A fan's rays drift apart, so its strips are narrower.
+        registers = 2 if self.table.beam == PARALLEL else 16 // native
         passes = -(-max(tails, 1) // (strips.MOST_TAPS - 1))
         return self._spec(max(-(-tails // passes), 2) + 1, registers=registers)
 
     def _largest_block(self) -> Spec:
         """Choose the vector of the backprojection so that its bins fit one window."""
         if self.options.path == "portable":
-            return self._spec(registers=2)
+            return self._spec(registers=4)
         steps = self.table.steps
         step = min(steps.longest.max(), 1.25 * steps.typical[0])
         usual = 4 if self._spec().native == 16 else 2
@@ -93,7 +94,7 @@ class PlaneProjector(Projector):
         image = out if direct else np.empty(out.shape, self.dtype)
 
         def make_work() -> Work:
-            notes, starts = np.empty(3 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
+            notes, starts = np.empty(4 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
             sums, totals = empty(edge * edge, self.dtype), np.empty((edge, edge))
             scratch = blocks.Scratch(notes, starts, sums, totals)
             return lambda *tiles: blocks.back(

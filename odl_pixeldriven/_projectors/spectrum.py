@@ -33,7 +33,7 @@ def _sharpness(dtype: str) -> float:
 
 @cache
 def bell_polynomials(dtype: str) -> NDArray:
-    """Return each tap's weight, twice in a row, as a polynomial in the place from a cell's middle."""
+    """Return each tap's weight, twice in a row, as a polynomial about a cell's middle."""
     taps, beta = TAPS[dtype], _sharpness(dtype)
     places = np.cos(np.pi * (np.arange(64) + 0.5) / 64)
     distances = (np.arange(taps) - (taps - 1) / 2 - places[:, None] / 2) / (taps / 2)
@@ -88,7 +88,10 @@ class Spectrum:
         middle, size = self.shape[0] // 2, self.size[1]
 
         def work(some: slice) -> None:
-            for start, stop in (some.start, min(some.stop, middle)), (max(some.start, middle), some.stop):
+            for start, stop in (
+                (some.start, min(some.stop, middle)),
+                (max(some.start, middle), some.stop),
+            ):
                 if start < stop:
                     first = (start - middle) % self.size[0] + self.margin
                     function(slice(start, stop), slice(first, first + stop - start))
@@ -103,7 +106,13 @@ class Spectrum:
             if not np.may_share_memory(found, columns):
                 columns[...] = found
 
-        in_chunks(work, self._half + 2 * self.margin, plan.FFT_COLUMNS, plan.FFT_COST * self.size[0], threads)
+        in_chunks(
+            work,
+            self._half + 2 * self.margin,
+            plan.FFT_COLUMNS,
+            plan.FFT_COST * self.size[0],
+            threads,
+        )
 
     def of(self, image: NDArray, threads: int) -> NDArray:
         """Return the grid of an image."""

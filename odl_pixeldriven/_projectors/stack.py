@@ -14,6 +14,8 @@ from .arrays import ALL, Factors, part, read_only, zeros
 from .base import Projector, batches, summed, tile_count
 from .threads import Tick, Work, run, spread, unravel
 
+#: Slices per slab, at most. A tile of more would not stay near the core.
+WIDEST_SLAB = 64
 #: Cycles per pixel and view: to weigh it for a slab, and to move one register of the slab.
 WEIGHING, MOVING = 4.0, 3.5
 #: Cycles per register of pixels in the 2D kernels, for parallel beams and for fans.
@@ -26,7 +28,8 @@ class StackProjector(Projector):
     def __init__(self, table: Table, plane: Projector) -> None:
         super().__init__(table, plane.options)
         self._plane, self.dtype, self.slow_paths = plane, plane.dtype, plane.slow_paths
-        specs = [self._spec(2, registers=registers) for registers in (4, 2, 1)]
+        specs = [self._spec(2, registers=registers) for registers in (8, 4, 2, 1)]
+        specs = [spec for spec in specs if spec.lanes <= WIDEST_SLAB]
         choices = [(spec, table.slices // spec.lanes + more) for spec in specs for more in (0, 1)]
         if plane.options.period:  # the band-limited pixel has no weights to share
             choices = [(specs[0], 0)]

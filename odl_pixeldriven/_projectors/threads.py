@@ -70,7 +70,7 @@ def default_threads() -> int:
 def _quota(
     groups: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")
 ) -> int | None:
-    """Return the cores, rounded up, that a container or any control group above us may keep busy."""
+    """Return the cores, rounded up, that our control group and those above it may keep busy."""
     paths = [Path("/")]
     with suppress(OSError):
         paths += [Path(line.split(":", 2)[-1]) for line in own.read_text().splitlines()]
@@ -152,6 +152,11 @@ def run(
     report()
 
 
+def run_plainly(work: Work, count: int, cost: float, threads: int, tick: Tick = None) -> None:
+    """Do what `run` does, for work that needs no scratch arrays of its own."""
+    run(lambda: work, count, cost, threads, tick)
+
+
 def in_chunks(
     function: Callable[[slice], None],
     count: int,
@@ -171,7 +176,7 @@ def in_chunks(
                 function(slice(first, min(first + size, count)))
 
     chunks = -(-count // size)
-    run(lambda: work, chunks, cost * count / chunks, threads, tick)
+    run_plainly(work, chunks, cost * count / chunks, threads, tick)
 
 
 def spread(
@@ -189,7 +194,7 @@ def spread(
             _ALONE.reset(token)
 
     if shared:
-        run(lambda: work, shared, cost, threads, tick)
+        run_plainly(work, shared, cost, threads, tick)
     for n in range(shared, count):
         member(n, tick)
 

@@ -83,7 +83,9 @@ def find_axis(
     >>> import odl_pixeldriven as pd
     >>> space, angles = odl.uniform_discr([-1, -1], [1, 1], (8, 8)), np.arange(0, 360, 2)
     >>> bins = odl.uniform_partition(-45.5 * 0.04, 54.5 * 0.04, 100)  # the axis is on bin 45
-    >>> A = pd.PixelDrivenFanbeam.from_angles(space, -angles, bins, 3, 1, degrees=True, pixel="auto")
+    >>> A = pd.PixelDrivenFanbeam.from_angles(
+    ...     space, -angles, bins, 3, 1, degrees=True, pixel="auto"
+    ... )
     >>> data = pd.exact.sinogram(pd.exact.shepp_logan(), A)
     >>> axis = pd.find_axis(data, angles, degrees=True, bin_width=0.04, src_radius=3, det_radius=1)
     >>> round(axis.centre_bin), axis.reversed
@@ -94,12 +96,13 @@ def find_axis(
     if (src_radius is None) != (det_radius is None):
         raise ValueError("only one of `src_radius` and `det_radius` is given; a fan needs both")
     distance, width = np.inf, positive_float(bin_width, "bin_width")
-    if src_radius is not None:
+    if src_radius is not None and det_radius is not None:
         distance = (
             positive_float(src_radius, "src_radius")
             + (det_radius and positive_float(det_radius, "det_radius"))
         ) / width
-    views, middle, doubts = _Views.of(radians, distance), (data.shape[2] - 1) / 2, []
+    views, middle = _Views.of(radians, distance), (data.shape[2] - 1) / 2
+    doubts: list[str] = []
 
     views, centre = _search(views, _line(data, middle, 0.0, 0.0), doubts)
     roll = 0.0
@@ -239,7 +242,7 @@ def _search(views: _Views, line: NDArray, doubts: list[str]) -> tuple[_Views, fl
 def _straighten(
     views: _Views, data: NDArray, centre: float, roll: float
 ) -> tuple[float, float, float]:
-    """Fit a line to the centres of several bands. Return its roll and centre, and the roll's doubt."""
+    """Fit a line to several bands' centres. Return its roll and centre, and the roll's doubt."""
     rows, few = (
         data.shape[2],
         views if views.half_turn else views.every_other(0, -(-len(views.rows) // (2 * COARSE))),

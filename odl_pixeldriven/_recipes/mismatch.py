@@ -33,8 +33,9 @@ def opposite_rays(data: NDArray, angles: NDArray, distance: float, widest_gap: f
     def columns(places: NDArray) -> NDArray:
         x, first = places % 1, places.astype(int) - 1
         weights = (1 - x) ** 3, 3 * x**3 - 6 * x**2 + 4, 3 * (x + x**2 - x**3) + 1, x**3
-        return sum(
-            series[:, np.clip(first + n, 0, count - 1)] * (w / 6) for n, w in enumerate(weights)
+        return np.sum(
+            [series[:, np.clip(first + n, 0, count - 1)] * (w / 6) for n, w in enumerate(weights)],
+            axis=0,
         )
 
     def mismatch(centre: float) -> float:

@@ -19,7 +19,7 @@ from .._operators.engine import Engine
 from .._operators.norm import inner, largest_eigenvalue
 from .._projectors import plan
 from .._projectors.arrays import Factors, part
-from .._projectors.threads import in_chunks, run
+from .._projectors.threads import in_chunks, run_plainly
 
 #: The primal step per pixel across the image, at the weight 1. Weaker weights do better with more.
 STRIDE, STRIDE_POWER = 0.45, -0.3
@@ -143,7 +143,7 @@ class Solver:
         self._solid = shape = image.shape if x.ndim == 3 else (image.shape[0], 1, image.shape[1])
         self._target, self._before = np.empty_like(x), np.empty_like(x)
         sideways = shape if shape[1] > 1 else (1, 1, shape[2])
-        self._flow = tuple(np.zeros(s, x.dtype) for s in (shape, sideways, shape))
+        self._flow = np.zeros(shape, x.dtype), np.zeros(sideways, x.dtype), np.zeros(shape, x.dtype)
         axes = np.median(image.step) / image.step * (np.array(image.shape) > 1)
         axes = axes if x.ndim == 3 else np.insert(axes, 1, 0)
         step = 0.45 / max(axes @ axes, 1e-3)  # under 2 over the squared norm of the differences
@@ -192,11 +192,11 @@ class Solver:
         flow, numbers, threads = self._flow, self._numbers, self.problem.threads
         cost = SWEEP_COST // 2 * x[0].size
 
-        def settle(*rows: int) -> None:
-            variation.settle(target, flow, numbers, rows, x)
+        def settle(start: int, stop: int) -> None:
+            variation.settle(target, flow, numbers, (start, stop), x)
 
-        def climb(*rows: int) -> None:
-            variation.climb(x, numbers, rows, flow)
+        def climb(start: int, stop: int) -> None:
+            variation.climb(x, numbers, (start, stop), flow)
 
         for half in [settle, climb] * self._sweeps + [settle]:
-            run(lambda half=half: half, len(x), cost, threads)
+            run_plainly(half, len(x), cost, threads)
