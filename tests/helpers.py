@@ -128,3 +128,11 @@ def run_example(script, *args):
     ):
         runpy.run_path(str(script), run_name="__main__")
     return printed.getvalue()
+
+
+def use_kernels_of(A, B):
+    """Make a 2D operator run on another's compiled kernels. Any must be right for any geometry."""
+    mine, other = (getattr(X._engine.projector, "_plane", X._engine.projector) for X in (A, B))
+    if hasattr(mine, "_strip_spec") and mine.dtype == other.dtype:
+        mine._strip_spec, mine._block_spec = other._strip_spec, other._block_spec
+    return A

@@ -10,6 +10,7 @@ from helpers import (
     apply,
     noise,
     part,
+    use_kernels_of,
 )
 
 import odl_pixeldriven as pd
@@ -107,10 +108,12 @@ def check_laws(A, rng):
 def main(kind, dtype, pixel, profile, count=60):
     warnings.simplefilter("ignore", UserWarning)
     warnings.simplefilter("error", RuntimeWarning)
+    first = {}
     for seed in range(int(count)):
         rng = np.random.default_rng(seed)
         print("seed", seed)
-        check_laws(random_operator(rng, kind, dtype, pixel=pixel, profile=profile), rng)
+        A = random_operator(rng, kind, dtype, pixel=pixel, profile=profile)
+        check_laws(use_kernels_of(A, first.setdefault(A._engine.projector.dtype, A)), rng)
 
 
 if __name__ == "__main__":

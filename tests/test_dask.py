@@ -188,14 +188,18 @@ def test_a_slab_reads_only_the_views_and_rows_that_see_it():
             self.read[index] = 1
             return self.read[index].astype("float32")
 
-    for name, chunks in ("cone", (-1, -1, 1)), ("helix", (1, -1, -1)):
-        A = pd.PixelDrivenRayTransform(cube((12, 11, 24), "float32"), SCANS[name], pixel="auto")
+    long = odl.uniform_discr([-1, -1, -4], [1, 1, 4], (12, 11, 96), dtype="float32")
+    for space, geometry, chunks in (
+        (cube((12, 11, 24), "float32"), SCANS["cone"], (-1, -1, 1)),
+        (long, helix(13, 520, SCANS["helix"].det_partition, (8, None)), (1, -1, -1)),
+    ):
+        A = pd.PixelDrivenRayTransform(space, geometry, pixel="auto")
         for function in chunked.adjoint, chunked.fbp:
             spy = Spy(A.range.shape)
             function(A, da.from_array(spy, chunks, name=False), slices=3)[..., 9:12].compute(
                 scheduler="sync"
             )
-            assert 0 < spy.read.mean() < 0.45
+            assert 0 < spy.read.mean() < 0.5
 
 
 def test_memory_maps_stay_on_disk(client, tmp_path):

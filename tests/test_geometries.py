@@ -98,8 +98,8 @@ def test_volumes_converge(name):
     [
         (PATHS[0], 2, {}, "complex128"),
         (PATHS[0], 70, {}, "float32"),
-        (PATHS[1 % len(PATHS)], 19, {"pixel": "area"}, "float64"),
-        (PATHS[-1], 19, {"profile": "quadratic"}, "float32"),
+        (PATHS[1 % len(PATHS)], 16, {"pixel": "area"}, "float64"),
+        (PATHS[-1], 32, {"profile": "quadratic"}, "float32"),
     ],
 )
 def test_a_stack_equals_its_slices(monkeypatch, path, slices, model, dtype):

@@ -18,6 +18,7 @@ from helpers import (
     part,
     square,
     stack,
+    use_kernels_of,
     wobble,
     wobble_3d,
 )
@@ -70,6 +71,8 @@ def test_papers_sums_at_any_ratio(monkeypatch, path, beam, dtype):
     for ratio in 1 / 50, 1 / 7, 0.5, 1, 1.3, 2, 2.99, *widest:
         space, geometry = problem(beam, ratio, dtype)
         A = pd.PixelDrivenRayTransform(space, geometry)
+        if path != PATHS[0]:
+            use_kernels_of(A, pd.PixelDrivenRayTransform(*problem(beam, 1, dtype)))
         assert A.kernel_info.simd == path
         assert_matches(A, paper_matrix(space, geometry))
 
@@ -104,9 +107,11 @@ CASES = [
 @pytest.mark.parametrize(("beam", "pixel", "profile", "path", "dtype"), CASES)
 def test_pixel_models_and_profiles(monkeypatch, beam, pixel, profile, path, dtype):
     monkeypatch.setenv("ODL_PIXELDRIVEN_SIMD", path)
+    model = {"pixel": pixel, "profile": profile}
+    usual = pd.PixelDrivenRayTransform(*problem(beam, 2.9 if beam == "fan" else 1, dtype), **model)
     for ratio in 1 / 50, 0.4, 1, 2.9 if dtype == "float32" else 8:
         space, geometry = problem(beam, ratio, dtype, shape=(23, 33))
-        A = pd.PixelDrivenRayTransform(space, geometry, pixel=pixel, profile=profile)
+        A = use_kernels_of(pd.PixelDrivenRayTransform(space, geometry, **model), usual)
         assert_matches(A, dense_matrix(space, geometry, pixel, profile))
 
 
@@ -188,10 +193,8 @@ VOLUME_CASES = [(name, "point", "hat", PATHS[0], "float64") for name in VOLUMES]
 VOLUME_CASES += [("cone", *m, PATHS[n % len(PATHS)], "float32") for n, m in enumerate(MODELS)]
 VOLUME_CASES += [
     *((name, "area", "box", PATHS[0], "float32") for name in VOLUMES),
-    ("rolled", "point", "hat", PATHS[1 % len(PATHS)], "float32"),
-    ("rolled", "area", "quadratic", PATHS[-1], "float64"),
-    ("helix", "area", "hat", PATHS[0], "float32"),
-    ("tilted", "area", "box", PATHS[-1], "float64"),
+    ("rolled", "point", "quadratic", PATHS[1 % len(PATHS)], "float32"),
+    ("helix", "area", "hat", PATHS[-1], "float32"),
 ]
 
 

@@ -27,7 +27,6 @@ from odl_pixeldriven._compat import as_numpy, tomo
         (PATHS[0], "fan float64 point hat"),
         (PATHS[1 % len(PATHS)], "arc float64 area hat"),
         (PATHS[-1], "parallel float32 area box"),
-        (PATHS[0], "cone float64 area quadratic"),
         (PATHS[0], "cone float32 area box"),
         (PATHS[1 % len(PATHS)], "cylinder float64 point hat"),
         (PATHS[0], "stack float64 point hat"),

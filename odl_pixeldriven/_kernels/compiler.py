@@ -5,6 +5,7 @@ are constants. So ``if spec.area:`` costs nothing at run time, and one source se
 pixel models, profiles, precisions and CPUs.
 """
 
+import gc
 import hashlib
 import pickle
 import sys
@@ -92,10 +93,15 @@ class _InsertConstants(FunctionPass):
         return True
 
 
+#: numba's passes for what kernels do not have: closures, array expressions, inlined overloads.
+_IDLE = {"inline_closure_likes", "inline_inlinables", "inline_overloads", "nopython_rewrites"}
+
+
 class _Compiler(CompilerBase):
     def define_pipelines(self) -> list[Any]:
         pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.add_pass_after(_InsertConstants, IRProcessing)
+        pipeline.passes = [entry for entry in pipeline.passes if entry[0].name() not in _IDLE]
         pipeline.finalize()
         return [pipeline]
 
@@ -162,6 +168,15 @@ def _refuse_to_interpret(*_: Any) -> None:
 
 
 class _KernelCompiler(_Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()  # numba makes millions of objects, and the collector would walk them often
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
     def define_pipelines(self) -> list[Any]:
         global _last_notice
         if time.monotonic() > _last_notice + QUIET and sys.stderr and sys.stderr.isatty():

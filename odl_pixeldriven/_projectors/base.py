@@ -130,7 +130,7 @@ class Projector(ABC):
 
     def _weigh_alone(self, given: NDArray, weights: Factors, first: int, out: NDArray) -> None:
         source = self.table.factor
-        size = max(plan.CHUNK // given[0].size, 1) if callable(source) else len(given)
+        size = max(plan.CHUNK // (4 * given[0].size), 1) if callable(source) else len(given)
         for some in batches(slice(0, len(given)), size):
             views = slice(first + some.start, first + some.stop)
             factor = source(views) if callable(source) else source

@@ -28,16 +28,14 @@ class PlaneProjector(Projector):
         self._strip_spec, self._block_spec = self._strips(), self._largest_block()
 
     def _strips(self) -> Spec:
-        """Choose the taps that cover what a lane sweeps in the fewest passes."""
+        """Choose the taps for what a lane sweeps: those of pixels as wide as bins, or the most."""
         options, native = self.options, self._spec().native
-        sweep = self.table.steps.typical[0] * (1 + options.area)
-        if self.table.beam != PARALLEL:
-            sweep *= 1 + plan.DRIFT / 2
-        tails = options.degree + math.ceil(min(sweep, 100) - 1e-9)
+        sweep = (1 + options.area) * (1 if self.table.beam == PARALLEL else 1 + plan.DRIFT / 2)
+        usual, needed = math.ceil(sweep), sweep * self.table.steps.typical[0]
+        taps = options.degree + 1 + usual if needed <= usual + 1e-9 else strips.MOST_TAPS
         # A fan's rays drift apart, so its strips are narrower.
         registers = 2 if self.table.beam == PARALLEL else 16 // native
-        passes = -(-max(tails, 1) // (strips.MOST_TAPS - 1))
-        return self._spec(max(-(-tails // passes), 2) + 1, registers=registers)
+        return self._spec(taps, registers=registers)
 
     def _largest_block(self) -> Spec:
         """Choose the vector of the backprojection so that its bins fit one window."""

@@ -24,6 +24,8 @@ Tick: TypeAlias = Callable[[float], None] | None
 
 #: Pixel-views per task: enough to outweigh Python, and few enough for a prompt Ctrl-C.
 SMALLEST_TASK, LARGEST_TASK = 2**20, 2**26
+#: Among more threads than this, one is always late, so even a small job needs spare tasks.
+FEW_THREADS = 8
 
 
 class _Pool:
@@ -91,7 +93,7 @@ def cut(count: int, cost: float, threads: int, grain: int = 1) -> list[tuple[int
     Tasks have at least `grain` items, as far as that leaves work for all threads.
     """
     least = max(int(SMALLEST_TASK / cost), min(grain, count // (2 * threads)), 1)
-    if count < 2 * threads * least:  # a small job is best cut once, evenly
+    if count < 2 * threads * least and threads <= FEW_THREADS:  # best cut once, evenly
         least = -(-count // max(min(count // least, threads), 1))
     most = max(int(LARGEST_TASK / cost), least)
     tasks, start = [], 0

@@ -127,8 +127,7 @@ class VolumeProjector(_BrickProjector):
         self._keep_accurate()
         if table.beam == ARC:
             self._use_float64("the panel is curved")
-        level = _keeps_along_z(table, 0)
-        self._voxels = self._spec(level=level, upright=level and _keeps_along_z(table, 1))
+        self._voxels = self._spec()
         longest = plan.GENERAL_LINE // (1 + int(min(table.steps.longest.max() / 2, 3)))
         self._brick = volume.EDGE, volume.EDGE, plan.line_length(table.shape[2], longest, 16)
         columns, rows = self._bins

@@ -87,7 +87,7 @@ def seam(data: NDArray, centre: float) -> Mismatch:
     )
     # Far harmonics hold more noise than seam.
     weights = (np.abs(harmonics) > reach * omega + 4) / (1 + np.abs(harmonics))
-    mirrored = (-1.0) ** harmonics * np.roll(spectrum[::-1], 1, axis=0)
+    mirrored = (1 - 2 * (harmonics.round() % 2)) * np.roll(spectrum[::-1], 1, axis=0)
     cross, total = (
         (weights * spectrum * mirrored).sum(axis=0),
         (weights * np.abs(spectrum) ** 2).sum(),
