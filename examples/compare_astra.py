@@ -57,7 +57,8 @@ def main() -> None:
     print("Error against exact bin averages in %, whole sinogram / worst view")
     size, views = (32, 12) if args.quick else (512, 180)
     # ASTRA's strip model for fans does not take the geometry that ODL hands it.
-    for beam, kinds in ("parallel", ["line", "linear", "strip"]), ("fan", ["line_fanflat"]):
+    beams = [("parallel", ["line", "linear", "strip"]), ("fan", ["line_fanflat"])]
+    for beam, kinds in beams[: 1 if args.quick else 2]:
         print()
         row(f"{beam}: N, P", *projectors(*problem(beam, 8, 8, 2), kinds))
         for pixels, bins in [(size, size), (size // 2, size), (size, size // 4)][

@@ -88,7 +88,7 @@ def resolution_report(A: Any) -> ResolutionReport:
     >>> print(pd.resolution_report(A))  # doctest: +ELLIPSIS
     pixel / bin: 1    angle step / bin: 0.967
     error bound, up to a constant: 0.354 (bins) + 0.967 (angles) + 1.41 (pixels)
-    - Views along the pixel grid and its diagonals oscillate. Pass pixel="auto", or ...
+    - Views along the pixel grid and its diagonals oscillate. Pass pixel="area", or ...
     """
     transform, engine = transform_of(A), engine_of(A)
     image, rays = in_plane(engine.image, engine.rays)
@@ -109,7 +109,7 @@ def resolution_report(A: Any) -> ResolutionReport:
         finer = ratio / max(np.roots([1, 1, 0, -(bin_term**2)]).real)
         verb = "oscillate" if ratio > WIDEST_POINT / 2 else "ripple"
         advice.append(
-            f'Views along the pixel grid and its diagonals {verb}. Pass pixel="auto", or make '
+            f'Views along the pixel grid and its diagonals {verb}. Pass pixel="area", or make '
             f"pixels {finer:.2g} times as fine to bring their term down to that of the bins."
         )
     if angle_term > bin_term:

@@ -135,12 +135,13 @@ SCANS = {
 def test_cones_and_helices_equal_those_in_memory(client, name):
     A = pd.PixelDrivenRayTransform(cube((12, 11, 24), "float32"), SCANS[name], pixel="auto")
     volume, data = as_numpy(noise(A.domain)), as_numpy(noise(A.range))
-    assert_close(chunked.forward(A, da.from_array(volume, (-1, 6, 7))).compute(), A(volume), 1e-5)
+    wanted = A(volume), A.adjoint(data), pd.fbp_op(A, "edge", "Hann")(data)  # compiles for all
+    assert_close(chunked.forward(A, da.from_array(volume, (-1, 6, 7))).compute(), wanted[0], 1e-5)
     lazy = da.from_array(data, (50, -1, 11))
-    assert_close(chunked.adjoint(A, lazy).compute(), A.adjoint(data), 1e-5)
+    assert_close(chunked.adjoint(A, lazy).compute(), wanted[1], 1e-5)
     found = chunked.fbp(A, lazy, "edge", "Hann", slices=5)
     assert max(found.chunks[2]) == 5
-    assert_close(found.compute(), pd.fbp_op(A, "edge", "Hann")(data), 3e-5)
+    assert_close(found.compute(), wanted[2], 3e-5)
 
 
 @pytest.mark.parametrize("pixel", ["auto", "sinc"])

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import odl
 import pytest
-from helpers import OLD_ODL, ROOT, relative, run_example, run_python
+from helpers import OLD_ODL, ROOT, relative, run_example
 from reference import posed_gaussian
 
 import odl_pixeldriven as pd
@@ -72,7 +72,7 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_examples_run(script, tmp_path):
     if script.stem == "run":
-        assert run_python(script, "--quick").count("###") == 9
+        assert run_example(script, "--quick").count("###") == 9
         return
     skip_without_extras(script.read_text("utf-8"))
     printed = run_example(script, "--quick", "--output", tmp_path / "picture.png")

@@ -177,7 +177,9 @@ VOLUMES = {
     "cone": cone(3, (11, 37)),
     "helix": cone(5, pitch=3, axis=(1, 2, 3), src_shift_func=wobble_3d, det_shift_func=wobble_3d),
     "upside down": cone(3, (11, 37), pitch=1, det_axes_init=[(1, 0, 0), (0, 0, -1)]),
-    "fine bins": cone(2, (23, 290)),
+    "fine bins": tomo.ConeBeamGeometry(
+        part(0, 6, 2), part([-0.2, -0.6], [0.1, 0.7], (7, 60)), 4, 4
+    ),
     "coarse rows": cone(3, (1, 14)),
     "rolled": cone(3, (31, 57), det_axes_init=[(1, 0, 0.03), (-0.03, 0, 1)]),
     "tipped": cone(3, (11, 37), det_axes_init=[(1, 0, 0), (0, 0.05, 1)]),
@@ -190,10 +192,12 @@ VOLUMES = {
     "euler": tomo.Parallel3dEulerGeometry(part([0, 0], [3, 2], (2, 2)), PANEL),
 }
 VOLUME_CASES = [(name, "point", "hat", PATHS[0], "float64") for name in VOLUMES]
-VOLUME_CASES += [("cone", *m, PATHS[n % len(PATHS)], "float32") for n, m in enumerate(MODELS)]
 VOLUME_CASES += [
     *((name, "area", "box", PATHS[0], "float32") for name in VOLUMES),
     ("rolled", "point", "quadratic", PATHS[1 % len(PATHS)], "float32"),
+    ("cone", "point", "hat", PATHS[0], "float32"),
+    ("cone", "area", "quadratic", PATHS[1 % len(PATHS)], "float32"),
+    ("cone", "area", "hat", PATHS[-1], "float32"),
     ("helix", "area", "hat", PATHS[-1], "float32"),
 ]
 

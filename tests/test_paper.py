@@ -127,7 +127,7 @@ def test_report():
 def test_warns_once_of_wide_pixels(bins, pixel, count):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        A = pd.PixelDrivenRayTransform(square(32), half_turn(9, bins), pixel=pixel)
+        A = pd.PixelDrivenRayTransform(square(32), half_turn(20, bins), pixel=pixel)
         pd.fbp_op(A), A.subset([1]), A.adjoint
     assert [(w.category, w.filename) for w in caught] == [(pd.ResolutionWarning, __file__)] * count
     assert all('pixel="area"' in str(w.message) for w in caught)

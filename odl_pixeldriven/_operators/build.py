@@ -21,7 +21,7 @@ from .setup import Setup
 from .spaces import evened, is_unweighted, sinogram_space, views_partition
 from .weights import partition_weights, scan_weights
 
-CLASS_REMEDY = 'pass `pixel="auto"` and no `profile`'
+CLASS_REMEDY = 'pass `pixel="auto"` and no `profile`, or `pixel="area"` with `profile="box"`'
 
 
 @dataclass(frozen=True, kw_only=True)

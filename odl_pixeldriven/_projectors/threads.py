@@ -23,9 +23,9 @@ Work: TypeAlias = Callable[[int, int], None]
 Tick: TypeAlias = Callable[[float], None] | None
 
 #: Pixel-views per task: enough to outweigh Python, and few enough for a prompt Ctrl-C.
-SMALLEST_TASK, LARGEST_TASK = 2**20, 2**26
-#: Among more threads than this, one is always late, so even a small job needs spare tasks.
-FEW_THREADS = 8
+SMALLEST_TASK, LARGEST_TASK = 2**18, 2**26
+#: Pixel-views that are done before a second thread has woken up and got the GIL.
+SMALLEST_SHARED = 2**21
 
 
 class _Pool:
@@ -93,7 +93,7 @@ def cut(count: int, cost: float, threads: int, grain: int = 1) -> list[tuple[int
     Tasks have at least `grain` items, as far as that leaves work for all threads.
     """
     least = max(int(SMALLEST_TASK / cost), min(grain, count // (2 * threads)), 1)
-    if count < 2 * threads * least and threads <= FEW_THREADS:  # best cut once, evenly
+    if count < 2 * threads * least:  # a small job is best cut once, evenly
         least = -(-count // max(min(count // least, threads), 1))
     most = max(int(LARGEST_TASK / cost), least)
     tasks, start = [], 0
@@ -118,7 +118,7 @@ def run(
     Each thread calls `make_work` once, so that it can have scratch arrays of its own. `tick`
     is called on the caller's thread. No thread is still at work when this returns or raises.
     """
-    threads = 1 if _ALONE.get() else threads
+    threads = 1 if _ALONE.get() or count * cost < SMALLEST_SHARED else threads
     tasks = cut(count, cost, threads, grain)
     if len(tasks) == 1 and tick is None:
         return make_work()(0, count)
