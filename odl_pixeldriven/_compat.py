@@ -57,6 +57,10 @@ class _WeightedElement(odl.DiscretizedSpaceElement):
 
     __module__ = "odl_pixeldriven"  # pickles refer to it there
 
+    def astype(self, dtype: Any) -> Any:
+        space = self.space.astype(dtype)
+        return element_of(space, as_numpy(self).astype(dtype_of(space)))
+
     def __getitem__(self, index: Any) -> Any:
         index = index.data if hasattr(index, "space") else index
         values = self.data[index]

@@ -12,7 +12,9 @@ import odl_pixeldriven as pd
 from odl_pixeldriven._compat import tomo
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore::odl_pixeldriven.ResolutionWarning"
+    "error::UserWarning",
+    "ignore::odl_pixeldriven.ResolutionWarning",
+    "ignore:Unable to infer accurate dtype",  # from ODL 0.8's flying_focal_spot
 )
 
 CENTRE, WIDTH = (0.2, -0.15, 0.03), 0.2
