@@ -96,3 +96,13 @@ def test_no_negative_output_from_rounding(make):
     B = pd.PixelDrivenRayTransform(A.domain, A.geometry, pixel="area")
     for operator in A, A.adjoint, B, B.adjoint:
         assert apply(operator, np.maximum(as_numpy(noise(operator.domain)) - 3, 0)).min() == 0
+
+
+def test_a_huge_panel_keeps_its_slots_within_int32():
+    geometry = tomo.ConeBeamGeometry(
+        part(0, 6, 3000), part([-9, -9], [9, 9], (8000, 8000)), 4, 4, axis=(1, 1, 1)
+    )
+    projector = pd.PixelDrivenRayTransform(
+        odl.uniform_discr([-1] * 3, [1] * 3, [8] * 3), geometry
+    )._engine.projector
+    assert 0 < projector._most_views * 4 * 8008**2 < 2**31

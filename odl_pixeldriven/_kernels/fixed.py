@@ -2,6 +2,7 @@
 
 In float32 kernels they are fixed-point numbers. With 23 bits after the point, one shift gives a
 lane's cell, one logic instruction gives one plus its fraction as a float, and sums are exact.
+Lanes must stay below 256.
 float64 kernels need more bits than a lane has, and keep plain floats.
 """
 
@@ -20,8 +21,6 @@ BITS, FINE = 23, 40
 FRACTION = 2**BITS - 1
 #: The bits of the float32 1.0.
 ONE = 0x3F800000
-#: Lanes of positions must stay below this.
-LIMIT = 2 ** (31 - BITS)
 
 
 @inline

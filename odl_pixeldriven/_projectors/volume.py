@@ -19,6 +19,8 @@ from .threads import Tick, Work
 
 #: Rows per voxel for which lines pay. Outside, most lanes of their permutes would stay empty.
 LINE_STEPS = 0.15, 64.0
+#: A step along z of this share of the others is rounding: over a line, it is below the tolerance.
+ROUNDING = {"float32": 1e-9, "float64": 2e-15}
 #: Columns per voxel by which a line may drift on a rolled panel.
 MOST_DRIFT = 0.25
 #: Bins per voxel up to which float32 is good for 1e-5, for points and for areas, and up to which
@@ -35,6 +37,8 @@ class _BrickProjector(Projector):
     _padded: tuple[int, int]
     _inner: tuple[slice, slice]
     _per_view: int
+    #: Views per pass that the kernel's indices allow.
+    _most_views = plan.MOST_VIEWS
 
     @abstractmethod
     def _projection(self, image: NDArray, batch: int) -> Callable[[NDArray, Pair], NDArray]:
@@ -50,7 +54,7 @@ class _BrickProjector(Projector):
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         table, bricks = self.table, tile_count(self.table.shape, self._brick)
-        batch = plan.views_per_pass(table, self._per_view, self.threads)
+        batch = min(plan.views_per_pass(table, self._per_view, self.threads), self._most_views)
         per_sum = plan.tiles_per_sum(table, math.prod(self._brick))
 
         def make() -> Project:
@@ -78,7 +82,7 @@ class LineProjector(_BrickProjector):
 
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
-        upright = _keeps_along_z(table, 1)
+        upright = _keeps_along_z(table, options, 1)
         if not upright:
             self.slow_paths.append("the panel is rolled, so each voxel has its own columns")
         if table.steps.longest.max() > WIDEST_LINES_IN_FLOAT32[options.area]:
@@ -135,6 +139,7 @@ class VolumeProjector(_BrickProjector):
         # Where many lanes meet in one bin, they would wait for each other's slot.
         self._copies = 4 if table.steps.typical.max() < 0.5 and columns * rows < 2**20 else 1
         self._per_view = (4 * self._copies + 1) * math.prod(self._padded) // 2
+        self._most_views = (2**31 - 1) // (4 * self._copies * math.prod(self._padded))  # int32
 
     def _projection(self, image: NDArray, batch: int) -> Callable[[NDArray, Pair], NDArray]:
         spec, copies, spans = self._voxels, self._copies, self.table.spans
@@ -155,10 +160,10 @@ class VolumeProjector(_BrickProjector):
         )
 
 
-def _keeps_along_z(table: Table, form: int) -> bool:
+def _keeps_along_z(table: Table, options: Options, form: int) -> bool:
     """Tell whether form 0, the depth, or form 1, that of the columns, is constant along z."""
     steps = np.abs(table.views[:, 4 * form : 4 * form + 3])
-    return bool(steps[:, 2].max() <= 1e-15 * steps.max())
+    return bool(steps[:, 2].max() <= ROUNDING[options.dtype] * steps.max())
 
 
 def suits_lines(table: Table, options: Options) -> bool:
@@ -168,6 +173,6 @@ def suits_lines(table: Table, options: Options) -> bool:
     return bool(
         LINE_STEPS[0] <= steps.shortest <= steps.longest.max() <= LINE_STEPS[1]
         and (steps.sideways <= 1 or not options.area)  # a line's shadows tile the rows
-        and _keeps_along_z(table, 0)
-        and (drift_is_fine or _keeps_along_z(table, 1))
+        and _keeps_along_z(table, options, 0)
+        and (drift_is_fine or _keeps_along_z(table, options, 1))
     )
