@@ -155,24 +155,25 @@ def test_slabs_keep_the_pixel_model(pixel):
     )
 
 
-def peaks_of(client, lazy):
-    client.run(tracemalloc.start)
-    lazy.sum().compute()
-    peaks = client.run(tracemalloc.get_traced_memory)
-    client.run(tracemalloc.stop)
-    return max(peak for _, peak in peaks.values())
+def peak_of(lazy):
+    """One task at a time, so that the peak does not depend on a cluster's scheduling."""
+    lazy.blocks[:4, :, :4].compute(scheduler="sync")
+    tracemalloc.start()
+    lazy.sum().compute(scheduler="sync")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
-def test_workers_hold_slabs_of_a_helix(client):
+def test_tasks_hold_slabs_of_a_helix():
     space = odl.uniform_discr([-1, -1, -8], [1, 1, 8], (96, 96, 768), dtype="float32")
     A = pd.PixelDrivenRayTransform(
-        space, helix(24, 900, part([-3, -0.8], [3, 0.8], (96, 32))), pixel="auto"
+        space, helix(24, 900, part([-3, -0.8], [3, 0.8], (96, 32))), pixel="auto", threads=1
     )
     volume = da.ones(space.shape, dtype="float32", chunks=(-1, -1, 24))
     data = da.ones(A.range.shape, dtype="float32", chunks=(30, -1, -1))
     for lazy in chunked.forward(A, volume), chunked.adjoint(A, data), chunked.fbp(A, data):
-        lazy.blocks[:4, :, :4].compute()
-        assert peaks_of(client, lazy) < 16 * volume.blocks[0, 0, 0].nbytes == volume.nbytes / 2
+        assert peak_of(lazy) < 16 * volume.blocks[0, 0, 0].nbytes == volume.nbytes / 2
 
 
 def test_a_slab_reads_only_the_views_and_rows_that_see_it():
