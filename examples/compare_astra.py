@@ -77,7 +77,7 @@ def main() -> None:
             )
 
     pixels, views, steps = (32, 12, 3) if args.quick else (192, 60, 200)
-    weights = [5e-4] if args.quick else [1.8e-4, 2.5e-4, 3.5e-4, 5e-4, 7e-4, 1e-3, 1.4e-3, 2e-3]
+    weights = [5e-4] if args.quick else [5e-4, 7e-4, 1e-3, 1.4e-3, 2e-3, 2.8e-3]
     print(f"\nTV at each projector's best weight; {pixels}² pixels, {views} views, 1% noise\n")
     canvas, axes = figure(2, 6, (2.8, 3.1))
     for panels, bins in zip(axes, (pixels, pixels if args.quick else 2 * pixels), strict=True):
