@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from ._compat import tomo
 from ._geometry.poses import _VectorGeometry
-from ._geometry.rays import Rays, dot
+from ._geometry.rays import Rays, normalized
 from ._operators.backend import engine_of, transform_of
 from ._operators.checks import positive_float, positive_int
 from ._operators.fanbeam import paper_fan
@@ -131,7 +131,7 @@ def _largest_turn(rays: Rays) -> float:
     from scipy.spatial import KDTree  # not needed at start-up
 
     along = rays.heading if rays.source is None else rays.origin - rays.source
-    along = np.unique(along / np.sqrt(dot(along, along))[:, None], axis=0)
+    along = np.unique(normalized(along), axis=0)
     return 2 * math.asin(min(KDTree(along).query(along, 2)[0][:, 1].max() / 2, 1))
 
 

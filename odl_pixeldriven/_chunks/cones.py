@@ -207,8 +207,7 @@ def adjoint(engine: Engine, sinogram: Any, slices: int | None) -> Any:
     def task_for(some: slice) -> tuple[Any, Window] | None:
         if (window := window_of(engine.image.cut(some), engine.rays)) is None:
             return None
-        before = [part(w, ALL, ALL, window.rows) for w in engine.adjoint_weights]
-        before = [w[window.views] if len(w) > 1 else w for w in before]
+        before = [part(w, window.views, ALL, window.rows) for w in engine.adjoint_weights]
         after = [part(w, ALL, ALL, some) for w in engine.image_weights[1:]]
         return partial(_Piece.of(engine, some, window).adjoint, before, after), window
 
@@ -217,11 +216,12 @@ def adjoint(engine: Engine, sinogram: Any, slices: int | None) -> Any:
 
 def invert(engine: Engine, scan: Scan, choice: Filter, sinogram: Any, slices: int | None) -> Any:
     """Return the filtered backprojection of a Dask array."""
+    rays, filtered_views, _ = scan.backprojected()
 
     def task_for(some: slice) -> tuple[Any, Window] | None:
-        if (seen := window_of(engine.image.cut(some), scan.backprojected()[0])) is None:
+        if (seen := window_of(engine.image.cut(some), rays)) is None:
             return None
-        own, views, rows = scan.needed_for(seen.views, seen.rows)
+        own, views, rows = scan.needed_for(filtered_views[seen.views], seen.rows)
         window = Window(views, rows)
         return partial(_Piece.of(engine, some, window).invert, own, choice), window
 

@@ -11,10 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
-from .._messages import warn
 from .._operators.gaps import cells_between, distinct
 from .orbit import REMEDY, Orbit
-from .redundancy import BRIDGED, Fan, check_axis, check_sides
+from .redundancy import Fan, check_axis, check_sides, check_steps
 from .upright import Upright
 
 if TYPE_CHECKING:
@@ -58,11 +57,7 @@ def check_helix(orbit: Orbit, upright: Upright, fan: Fan) -> None:
             f"`ray_trafo` is a helical scan whose pitch, {pitch:.3g}, is too large for its panel, "
             f"which allows {share * pitch:.3g} for this `vol_space`; {REMEDY}"
         )
-    if (gap := np.diff(np.sort(orbit.angles)).max()) > BRIDGED:
-        warn(
-            f"`ray_trafo`'s views are up to {np.rad2deg(gap):.3g}° apart, so the image will have "
-            f"streaks; take more views, or {REMEDY}"
-        )
+    check_steps(np.diff(np.sort(orbit.angles)))
     check_sides(fan, whole_turn=False)
 
 

@@ -51,7 +51,7 @@ class Inversion:
     def _resamples(self) -> bool:
         return self.scan.upright.rays is not self.scan.upright.measured
 
-    def _convolution_for(self, choice: Filter, dtype: str, halfway: bool = False) -> Convolution:
+    def _convolution_for(self, choice: Filter, dtype: str) -> Convolution:
         from scipy import fft  # not needed at start-up
 
         (before, after), run_out = self.scan.margins, self.scan.run_out
@@ -60,7 +60,7 @@ class Inversion:
         if choice.padding:
             size = fft.next_fast_len(2 * (width + max(before, after) + run_out), real=True)
         fade = (np.cos(np.pi / 2 * (np.arange(run_out) + 1) / (run_out + 1)) ** 2).astype(dtype)
-        if halfway:
+        if self.scan.orbit.climb:  # its derivatives lie halfway between the columns
             factors = hilbert_response(size, choice.kind, choice.cutoff).astype(
                 np.result_type(dtype, 1j)
             )
@@ -78,24 +78,22 @@ class Inversion:
         batch, cost = max(plan.CHUNK // size, 1), plan.FFT_COST * size
         in_chunks(function, self.shape[0], batch, cost, self.projector.threads)
 
+    def _places_of(self, views: slice) -> NDArray:
+        return self.scan.upright.places(views) if self._places is None else self._places
+
     def _flat(self, sinogram: NDArray, views: slice) -> NDArray:
         """Return some views on the flat detector, weighted."""
-        upright, data = self.scan.upright, sinogram[views]
+        data = sinogram[views]
         if self._resamples:
-            data = upright.flatten(
-                data, upright.places(views) if self._places is None else self._places
-            )
+            data = self.scan.upright.flatten(data, self._places_of(views))
         weighted = np.empty_like(data)
         scale(data, [part(w, views) for w in self.scan.weights], weighted)
         return weighted
 
     def _flat_transposed(self, flat: NDArray, views: slice, out: NDArray) -> None:
-        upright = self.scan.upright
         scale(flat, [part(w, views) for w in self.scan.weights], flat)
         if self._resamples:
-            flat = upright.flatten_transposed(
-                flat, upright.places(views) if self._places is None else self._places
-            )
+            flat = self.scan.upright.flatten_transposed(flat, self._places_of(views))
         out[views] = flat
 
     def _filter(self, sinogram: NDArray, out: NDArray) -> None:
@@ -141,7 +139,6 @@ class HelixInversion(Inversion):
 
     def __init__(self, image: Grid, scan: Scan, choice: Filter, options: Options) -> None:
         super().__init__(image, scan, choice, options)
-        self._convolution = self._convolution_for(choice, options.dtype, halfway=True)
         self._difference = helix.neighbours_difference(scan.orbit.angles).astype(options.dtype)
         bins = scan.upright.rays.bins, scan.rays.bins
         *matrices, self._lines = helix.steps_for(

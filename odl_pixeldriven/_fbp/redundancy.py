@@ -144,11 +144,7 @@ def coverage_of(angles: NDArray, fan: Fan) -> Coverage:
             fan.lopsided and coverage.sparse
         ):
             coverage = _settle_for(coverage, unseen, fan)
-    if (gap := coverage.steps.max()) > BRIDGED:
-        warn(
-            f"`ray_trafo`'s views are up to {np.rad2deg(gap):.3g}° apart, so the image will have "
-            f"streaks; take more views, or {REMEDY}"
-        )
+    check_steps(coverage.steps)
     check_sides(fan, whole_turn=coverage.period == TURN and not coverage.open.any())
     return coverage
 
@@ -191,6 +187,15 @@ def check_axis(fan: Fan) -> None:
     """Refuse a detector that sees no line through the axis."""
     if fan.sides[0] < 0:
         raise ValueError(f"`ray_trafo`'s detector does not see the rotation axis; {REMEDY}")
+
+
+def check_steps(steps: NDArray) -> None:
+    """Warn of views that are too far apart to stand in for those between them."""
+    if (gap := steps.max()) > BRIDGED:
+        warn(
+            f"`ray_trafo`'s views are up to {np.rad2deg(gap):.3g}° apart, so the image will have "
+            f"streaks; take more views, or {REMEDY}"
+        )
 
 
 def check_sides(fan: Fan, whole_turn: bool) -> None:

@@ -66,9 +66,9 @@ class Scan:
         rays = self.orbit.turned(self.rays, every, np.concatenate(turns))
         return rays, every, np.concatenate(shares) * self.gains[every]
 
-    def needed_for(self, seen: NDArray, rows: slice) -> tuple["Scan", NDArray, slice]:
-        """Return the scan for some `backprojected` views and rows, and the data's that it needs."""
-        views, count = np.unique(self.backprojected()[1][seen]), self.upright.rays.bins.shape[1]
+    def needed_for(self, views: NDArray, rows: slice) -> tuple["Scan", NDArray, slice]:
+        """Return the scan for some filtered views and rows, and the data's that it needs."""
+        views, count = np.unique(views), self.upright.rays.bins.shape[1]
         if self.orbit.climb:  # its filter runs across the rows, and takes the neighbouring views
             numbers = distinct(self.orbit.angles).which
             views = np.flatnonzero(
@@ -81,7 +81,7 @@ class Scan:
 
     def _take(self, views: NDArray) -> "Scan":
         """Return some of the views, with the weights that they have in the whole."""
-        weights = [w[views] if len(w) > 1 else w for w in self.weights]
+        weights = [part(w, views) for w in self.weights]
         upright, orbit = self.upright.take(views), self.orbit.take(views)
         per_view = {"gains": self.gains[views], "holes": self.holes[views]}
         return replace(self, orbit=orbit, upright=upright, weights=weights, **per_view)

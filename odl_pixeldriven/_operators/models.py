@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
-from .._geometry.rays import Rays, dot
+from .._geometry.rays import Rays, dot, normalized
 from .._geometry.steps import steps_of
 from .._geometry.table import is_stack, one_slice
 from .checks import check_choice
@@ -116,12 +116,12 @@ def pixel_ratios(image: Grid, rays: Rays) -> NDArray:
     """Return for each detector axis the width of a pixel in such bins."""
     if len(image.shape) == 2:
         return image.step.max() / bin_widths(image, rays)
-    along = np.abs(rays.axes) / np.sqrt(dot(rays.axes, rays.axes))[..., None]
+    along = np.abs(normalized(rays.axes))
     return (along * image.step).max(axis=(0, 2)) / bin_widths(image, rays)
 
 
 def _spanned_bins(image: Grid, rays: Rays) -> NDArray:
-    along = np.abs(rays.axes) / np.sqrt(dot(rays.axes, rays.axes))[..., None]
+    along = np.abs(normalized(rays.axes))
     return (along @ image.size).min(axis=0) / bin_widths(image, rays)
 
 

@@ -28,7 +28,7 @@ def scale(values: NDArray, factors: Factors, out: NDArray) -> None:
                 out *= factor.astype(out.dtype, copy=False)
 
 
-def part(factor: NDArray, *index: slice) -> NDArray:
+def part(factor: NDArray, *index: slice | NDArray) -> NDArray:
     """Slice a factor as the array that it broadcasts to would be sliced."""
     pairs = zip(factor.shape, index, strict=False)
     return factor[tuple(slice(None) if n == 1 else some for n, some in pairs)]

@@ -84,6 +84,11 @@ def band_height(table: Table, lanes: int) -> int:
     return max(int(rows) // 8 * 8, LOWEST_BAND)
 
 
+def odd_pitch(length: int, per_line: int = 16) -> int:
+    """Round a row up to an odd number of cache lines, which spreads rows over the cache's sets."""
+    return (-(-length // per_line) | 1) * per_line
+
+
 def line_length(slices: int, longest: int, lanes: int) -> int:
     """Return the length, in whole vectors, that cuts a volume's lines evenly."""
     return -(-slices // (lanes * -(-slices // longest))) * lanes

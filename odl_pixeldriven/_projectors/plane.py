@@ -54,10 +54,8 @@ class PlaneProjector(Projector):
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         spec, table, image = self._strip_spec, self.table, read_only(image)
-        # An odd number of cache lines per row spreads a strip over all sets of the cache.
         shapes = [
-            (m, (-(-(n + 2 * spec.lanes) // 16) | 1) * 16)
-            for m, n in (table.shape, table.shape[::-1])
+            (m, plan.odd_pitch(n + 2 * spec.lanes)) for m, n in (table.shape, table.shape[::-1])
         ]
         both, split = empty(sum(map(math.prod, shapes)), self.dtype), math.prod(shapes[0])
         sheets = both[:split].reshape(shapes[0]), both[split:].reshape(shapes[1])

@@ -55,10 +55,9 @@ class Spectrum:
         self.shape, self.dtype, self.margin = shape, dtype, TAPS[dtype]
         self.size = [fast_length(max(n * OVERSAMPLING, 4 * self.margin)) for n in shape]
         self._complex, self._half = np.result_type(dtype, "complex64"), self.size[1] // 2 + 1
-        # An odd number of cache lines per row keeps a square's rows in different sets of the cache.
         self._grid_shape = (
             self.size[0] + 2 * self.margin,
-            (-(-(self._half + 2 * self.margin) // 8) | 1) * 8,
+            plan.odd_pitch(self._half + 2 * self.margin, 8),
         )
         down, across = (self._undoing_the_bell(n, m) for n, m in zip(shape, self.size, strict=True))
         down[(shape[0] // 2 + 1) % 2 :: 2] *= -1  # moves frequency 0 to the middle row

@@ -92,8 +92,7 @@ class LineProjector(_BrickProjector):
         self._brick = survey.ROWS, survey.COLUMNS, depth
         columns, rows = self._bins
         self._padded, self._inner = (columns + 3, spec.window + rows), np.s_[1:-2, spec.window :]
-        # An odd number of cache lines per column keeps neighbours in different sets of the cache.
-        self._panel = columns + 2, (-(-rows // 16) | 1) * 16
+        self._panel = columns + 2, plan.odd_pitch(rows)
         self._per_view = 2 * math.prod(self._panel)
 
     def _scratch(self) -> survey.Scratch:
