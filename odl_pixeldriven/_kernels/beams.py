@@ -23,8 +23,9 @@ from numpy.typing import NDArray
 
 from .compiler import inline
 from .footprint import PAD, Shadow, clamp
-from .lanes import Vector, any_above, larger_size, reciprocal, splat, sqrt, where_above
+from .lanes import Vector, any_above, iota, splat, sqrt, where_above
 from .memory import item, store
+from .shortcuts import at_most, fused, larger_size, reciprocal
 from .spec import ARC, FLAT, PARALLEL, Spec
 
 #: An affine function: the steps along both image axes and the value at the origin.
@@ -125,6 +126,15 @@ def sheared(frame: Frame, slope: float) -> Frame:
 
 
 @inline
+def shifted(spec: Spec, frame: Frame, by: float) -> Frame:
+    """Return the frame whose positions are less `by`, with the same limits."""
+    a, b, c, start, scale, origin, least, most = frame
+    if spec.beam != ARC:
+        c = c[0] - by * b[0], c[1] - by * b[1], c[2] - by * b[2]
+    return Frame(a, b, c, start - by, scale, origin, least, most)
+
+
+@inline
 def _spread(form: Form, rows: float, columns: float) -> float:
     return abs(form[0]) * rows + abs(form[1]) * columns
 
@@ -221,17 +231,37 @@ def cast(
     b, c = ramp[1] + anchor[1], ramp[2] + anchor[2]
     if spec.beam == FLAT:
         gain = inverse_of(b, clear)
-        position = c * gain
-        step = larger_size(fc[0] - position * fb[0], fc[1] - position * fb[1])
+        position, t = fused(c, gain, -origin), c * gain
+        step = larger_size(fc[0] - t * fb[0], fc[1] - t * fb[1])
         width, density = step * gain, b * reciprocal(step)
     else:
         root = sqrt(b * b - c * (ramp[0] + anchor[0]))  # NaN if the ray misses
         gain = inverse_of(root, clear)
         h = c / (b + root) if clear else clamp(c / (b + root), -1e9, 1e9)
-        position = atan(spec, h) * frame.scale + frame.start
+        position = atan(spec, h) * frame.scale + frame.start - origin
         di, dj = (h * fa[0] - 2.0 * fb[0]) * h + fc[0], (h * fa[1] - 2.0 * fb[1]) * h + fc[1]
         width = larger_size(di, dj) * gain * (0.5 * frame.scale) / (1.0 + h * h)
         density = 1.0 / width
     if spec.inverting:
         gain *= gain
-    return Shadow(position - origin, width, density), gain
+    return Shadow(position, width, density), gain
+
+
+@inline
+def sharpness(spec: Spec, frame: Frame, axis: int, first: float) -> Vector:
+    """Return the sharpness of a flat detector's rows (`axis` 0) or columns (1), from `first` on.
+
+    The step from a pixel to the next in its row, times ``B²``, is the same all along that row.
+    Two over it is the row's sharpness, and so it is for columns.
+    """
+    b, c = frame.b, frame.c
+    along, across = (b[1], c[1]) if axis == 0 else (b[0], c[0])
+    slope = across * b[axis] - along * c[axis]
+    return 2.0 / abs(iota(spec) * slope + (across * b[2] - along * c[2] + slope * first))
+
+
+@inline
+def steepness(anchor: Values, ramp: Values, of_rows: Vector, of_columns: Vector) -> Vector:
+    """Return two over the width of shadows on a flat detector, without a division."""
+    b = ramp[1] + anchor[1]
+    return b * b * at_most(of_rows, of_columns)

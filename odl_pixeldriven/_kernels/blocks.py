@@ -9,8 +9,21 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from .beams import NOTED, Frame, cast, centre, frame_at, longest_steps, note, noted, ramps
-from .compiler import inline, kernel
+from .beams import (
+    NOTED,
+    Frame,
+    cast,
+    centre,
+    frame_at,
+    longest_steps,
+    note,
+    noted,
+    ramps,
+    sharpness,
+    shifted,
+    steepness,
+)
+from .compiler import ZERO, inline, kernel
 from .fixed import BITS, places_of, take_apart
 from .footprint import (
     PAD,
@@ -27,8 +40,19 @@ from .footprint import (
     taps_for,
 )
 from .lanes import Vector, difference, floor, splat, whole
-from .memory import gather_quads, item, load, load_window, pick, prefetch, store
-from .spec import PARALLEL, Spec
+from .memory import (
+    gather_quads,
+    item,
+    load,
+    load_by_columns,
+    load_by_rows,
+    load_window,
+    pick,
+    prefetch,
+    store,
+)
+from .shortcuts import lowest_bits, pinned, signed_unit
+from .spec import FLAT, PARALLEL, Spec
 from .tiles import Pair, lane_grid, tile_at
 
 #: The widest window, and the most bins that a pixel may feed through windows.
@@ -42,6 +66,8 @@ VIEWS_PER_SUM = 128
 class Scratch(NamedTuple):
     """One thread's notes on the blocks of a tile, and their sums."""
 
+    middles: NDArray  #: each block's row and column; float64 for parallel beams
+    sharpness: NDArray  #: of the tile's rows, and then of its columns
     notes: NDArray  #: ``A, B, C`` in the middle of each block, and where its positions count from
     starts: NDArray  #: int32: each block's window, and its place in that, in fixed point
     sums: NDArray  #: block by block, over some views
@@ -58,44 +84,131 @@ class Blocks(NamedTuple):
     half: float  #: half the tile's edge, where frames have their centre
 
 
+class Landing(NamedTuple):
+    """Where a block's pixels land."""
+
+    first: int  #: the start of its window in the data
+    cell: Vector  #: within the window; only the lowest bits count
+    shadow: Shadow  #: as `own_tail` takes it
+    start: float
+    steepness: Vector
+    gain: Vector
+
+
 @inline
-def _survey(
-    spec: Spec, frame: Frame, blocks: Blocks, window: int, lead: float, out: Scratch
-) -> None:
-    """Note each block's middle, and the first bin of a window around its cells."""
+def _rounder(spec: Spec) -> float:
+    """Return a number so large that adding it rounds, and leaves the result in the lowest bits."""
+    return 1.5 * 2.0 ** (52 if spec.double else 23)
+
+
+@inline
+def _note_middles(spec: Spec, blocks: Blocks, middles: NDArray) -> None:
     for at in range(0, blocks.total, spec.lanes):
         i, j = lane_grid(spec, at, blocks.across)
-        i, j = (i + 0.5) * blocks.height - blocks.half, (j + 0.5) * blocks.width - blocks.half
-        shadow, _ = cast(spec, frame, centre(frame), ramps(frame, i, j), splat(spec, lead), True)
-        start = floor(shadow.centre + (0.5 - window // 2))
-        store(out.starts, at, whole(clamp(start, frame.least + (PAD - GAP), frame.most)))
-        if spec.beam == PARALLEL:  # counting from the window keeps float32 exact in large tiles
-            store(out.notes, at, shadow.centre - start)
-            store(out.starts, at + NOTED, whole((shadow.centre - start) * 2.0**BITS))
-        else:
-            note(spec, frame, out.notes, at, i, j)
-            store(out.notes, at + 3 * NOTED, start + lead)
+        store(middles, at, (i + 0.5) * blocks.height - blocks.half)
+        store(middles, at + NOTED, (j + 0.5) * blocks.width - blocks.half)
 
 
 @inline
-def _find(spec: Spec, frame: Frame, block: int, scratch: Scratch) -> tuple[Vector, Shadow, Vector]:
-    """Return a block's cells within its window, its shadows as `own_tail` takes them, and gains."""
+def _survey(spec: Spec, frame: Frame, blocks: Blocks, window: int, out: Scratch) -> None:
+    """Note each block's middle, and the first bin of a window around its cells."""
+    for at in range(0, blocks.total, spec.lanes):
+        i, j = load(spec, out.middles, at), load(spec, out.middles, at + NOTED)
+        shadow, _ = cast(spec, frame, centre(frame), ramps(frame, i, j), splat(spec, 0.0), True)
+        start = floor(shadow.centre + ((0.5 if spec.beam == PARALLEL else 1.0) - window // 2))
+        store(out.starts, at, whole(clamp(start, frame.least + (PAD - GAP), frame.most)))
+        if spec.beam != PARALLEL:
+            note(spec, frame, out.notes, at, i, j)
+            store(out.notes, at + 3 * NOTED, start - _rounder(spec))
+        elif out.notes.itemsize == 8:
+            store(out.notes, at, shadow.centre - start)
+        else:  # counting from the window keeps float32 exact in large tiles
+            store(out.starts, at + NOTED, whole((shadow.centre - start) * 2.0**BITS))
+    if spec.beam == FLAT and spec.box:
+        edge = len(out.totals)
+        for at in range(0, edge, spec.lanes):
+            store(out.sharpness, at, sharpness(spec, frame, 0, at + 0.5 - blocks.half))
+            store(out.sharpness, at + edge, sharpness(spec, frame, 1, at + 0.5 - blocks.half))
+
+
+@inline
+def _land(
+    spec: Spec, frame: Frame, block: int, first: int, sharp: tuple[Vector, Vector], scratch: Scratch
+) -> Landing:
+    """Find where a surveyed block lands, whose rows and columns are so `sharp`."""
     i, j = lane_grid(spec, 0, spec.block_width)
     ramp = ramps(frame, i - 0.5 * (spec.block_height - 1), j - 0.5 * (spec.block_width - 1))
-    origin = splat(spec, item(scratch.notes, block + 3 * NOTED))
-    shadow, gain = cast(spec, frame, noted(scratch.notes, block), ramp, origin, True)
+    anchor, first = noted(scratch.notes, block), first + item(scratch.starts, block)
     if spec.beam == PARALLEL:
+        shadow, gain = cast(spec, frame, anchor, ramp, splat(spec, 0.0), True)
         place = item(scratch.notes, block) if spec.double else item(scratch.starts, block + NOTED)
-        places = places_of(spec, ramp[2]) + place
-    else:
-        places = places_of(spec, shadow.centre)
-    cell, fraction = take_apart(spec, places)
-    return cell, Shadow(fraction, shadow.width, shadow.density), gain
+        cell, fraction = take_apart(spec, places_of(spec, ramp[2]) + place)
+        shadow = Shadow(fraction, shadow.width, shadow.density)
+        return Landing(first, cell, shadow, 1.0, shadow.density * 2.0, gain)
+    origin = splat(spec, item(scratch.notes, block + 3 * NOTED))
+    rounded = cast(spec, frame, anchor, ramp, origin, True)[0].centre
+    shadow, gain = cast(spec, frame, anchor, ramp, rounded + origin, True)
+    steep = steepness(anchor, ramp, *sharp) if spec.beam == FLAT else shadow.density * 2.0
+    return Landing(first, lowest_bits(rounded), shadow, -0.5, steep, gain)
 
 
 @inline
-def _bins(spec: Spec, data: NDArray, start: int, cell: Vector) -> Vector:
-    return pick(load_window(spec, data, start), cell)
+def _lean(spec: Spec, landing: Landing, taps: int, n: int) -> Vector:
+    """Return the lean of tap `n` of the box."""
+    knot = landing.start + n - lead_for(spec, taps)
+    if spec.beam == PARALLEL:  # the same, in the order that keeps the most out of the loop
+        return signed_unit(landing.shadow.centre * landing.steepness - knot * landing.steepness)
+    return signed_unit((landing.shadow.centre - knot) * landing.steepness)
+
+
+@inline
+def _tail(spec: Spec, landing: Landing, taps: int, n: int) -> Vector:
+    """Return the tail of tap `n`, or for the box its lean."""
+    if spec.box:
+        return _lean(spec, landing, taps, n)
+    return own_tail(spec, landing.shadow, landing.start, taps, n)
+
+
+@inline
+def _tap(spec: Spec, landing: Landing, data: NDArray, n: int) -> Vector:
+    """Return each lane's bin number `n`; halved for the box, whose leans differ by two shares."""
+    if spec.permutes:
+        window = load_window(spec, data, landing.first + n)
+        return pick(window * 0.5 if spec.box else window, landing.cell)
+    # One short load per lane, from a window that exists in name only.
+    found = gather_quads(data, landing.first, landing.cell & (WIDEST - 1))[n]
+    return found * 0.5 if spec.box else found
+
+
+@inline
+def _between(spec: Spec, landing: Landing, data: NDArray) -> Vector:
+    """Interpolate between two bins. Even with rounding, this is not negative if they are not."""
+    low, high = load_window(spec, data, landing.first), load_window(spec, data, landing.first + 1)
+    base = low - (high - low) if spec.beam == PARALLEL and not spec.box else (low + high) * 0.5
+    rise = (high - low) * 0.5 if spec.box else high - low
+    x = _lean(spec, landing, 2, 1) if spec.box else landing.shadow.centre
+    return pick(base, landing.cell) + pick(rise, landing.cell) * x
+
+
+@inline
+def _weigh(spec: Spec, landing: Landing, taps: int, data: NDArray) -> Vector:
+    """Return the weighted sum of each lane's bins."""
+    if taps == 2 and spec.permutes:
+        return _between(spec, landing, data)
+    # The first taps are written out, so that they share what they have in common.
+    one, two = _tail(spec, landing, taps, 1), _tail(spec, landing, taps, 2)
+    value, last = (pinned(spec, 1.0) - one) * _tap(spec, landing, data, 0), one
+    if taps > 2:
+        value, last = value + difference(one, two) * _tap(spec, landing, data, 1), two
+    if taps > 3:
+        last = _tail(spec, landing, taps, 3)
+        value += difference(two, last) * _tap(spec, landing, data, 2)
+    for n in range(4, taps):
+        before, last = last, _tail(spec, landing, taps, n)
+        value += difference(before, last) * _tap(spec, landing, data, n - 1)
+    return value + (last + pinned(spec, 1.0) if spec.box else last) * _tap(
+        spec, landing, data, taps - 1
+    )
 
 
 @inline
@@ -103,39 +216,21 @@ def _pick(
     spec: Spec, frame: Frame, blocks: Blocks, taps: int, data: NDArray, first: int, scratch: Scratch
 ) -> None:
     """Add one view, whose bins count from ``data[first]``, to the sums of surveyed blocks."""
-    for block in range(blocks.total):
-        cell, shadow, gain = _find(spec, frame, block, scratch)
-        start = first + item(scratch.starts, block)
-        window = load_window(spec, data, start)
-        if not spec.permutes:  # one short load per lane, from a window that exists in name only
-            bins = gather_quads(data, start, cell & (WIDEST - 1))
-            before = own_tail(spec, shadow, taps, 1)
-            value = (1.0 - before) * bins[0]
-            for n in range(2, spec.taps):
-                past = own_tail(spec, shadow, taps, n)
-                value, before = value + difference(before, past) * bins[n - 1], past
-            value += before * bins[spec.taps - 1]
-        elif taps == 2:
-            rise = load_window(spec, data, start + 1) - window
-            if spec.area:
-                value = pick(window, cell) + pick(rise, cell) * own_tail(spec, shadow, taps, 1)
-            else:  # even with rounding, this is not negative where the bins are not
-                value = pick(window - rise, cell) + pick(rise, cell) * shadow.centre
-        else:
-            # The first taps are written out, so that they share what they have in common.
-            one, two = own_tail(spec, shadow, taps, 1), own_tail(spec, shadow, taps, 2)
-            last = own_tail(spec, shadow, taps, 3) if taps > 3 else two
-            value = (1.0 - one) * pick(window, cell) + difference(one, two) * _bins(
-                spec, data, start + 1, cell
+    block = top = ZERO
+    while block < blocks.total:
+        of_rows, left = load_by_rows(spec, scratch.sharpness, top), len(scratch.totals)
+        # Only the sharpness needs the blocks to come row by row.
+        end = block + blocks.across if spec.beam == FLAT and spec.box else blocks.total
+        while block < end:
+            sharp = of_rows, load_by_columns(spec, scratch.sharpness, left)
+            landing, at = _land(spec, frame, block, first, sharp, scratch), block * spec.lanes
+            value = _weigh(spec, landing, taps, data) * landing.gain
+            store(scratch.sums, at, load(spec, scratch.sums, at) + value)
+            block, left = (
+                block + 1,
+                left + (spec.block_width if spec.beam == FLAT and spec.box else 0),
             )
-            if taps > 3:
-                value += difference(two, last) * _bins(spec, data, start + 2, cell)
-            for n in range(4, taps):
-                before, last = last, own_tail(spec, shadow, taps, n)
-                value += difference(before, last) * _bins(spec, data, start + n - 1, cell)
-            value += last * _bins(spec, data, start + taps - 1, cell)
-        at = block * spec.lanes
-        store(scratch.sums, at, load(spec, scratch.sums, at) + value * gain)
+        top += spec.block_height
 
 
 @inline
@@ -178,15 +273,10 @@ def _add_view(
     taps = max(taps_for(spec, max(down, across)), spec.taps)
     window, most = (spec.window, MOST_TAPS) if spec.permutes else (WIDEST, spec.taps)
     if span + 1.01 <= window and taps <= most:
-        lead = lead_for(spec, int(taps))
-        _survey(
-            spec.precise if spec.beam == PARALLEL else spec.single,
-            frame,
-            blocks,
-            window,
-            lead,
-            scratch,
-        )
+        # Parallel beams find their cells by rounding down, and fans by rounding.
+        lead = lead_for(spec, int(taps)) + (0.0 if spec.beam == PARALLEL else 0.5)
+        frame = shifted(spec, frame, lead)
+        _survey(spec.surveying, frame, blocks, window, scratch)
         if not (spec.area and spec.permutes) or taps == spec.taps:
             _pick(spec, frame, blocks, spec.taps, data, first, scratch)
         elif taps == spec.taps + 1:
@@ -217,6 +307,7 @@ def back(
         i0, j0, rows, columns = tile_at(tile, (edge, edge), out.shape[0], out.shape[1])
         across = (columns + wide - 1) // wide
         blocks = Blocks((rows + tall - 1) // tall * across, across, tall, wide, 0.5 * edge)
+        _note_middles(spec.surveying, blocks, scratch.middles)
         for q0 in range(0, len(views), VIEWS_PER_SUM):
             sums[:] = 0.0
             for q in range(q0, min(q0 + VIEWS_PER_SUM, len(views))):

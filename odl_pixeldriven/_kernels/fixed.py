@@ -11,7 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .compiler import inline
-from .lanes import Vector, as_floats, floor, whole
+from .lanes import Vector, floor, whole
+from .shortcuts import one_plus_fraction
 from .spec import Spec
 
 #: One position: an int64 with `FINE` bits after the point, or a float.
@@ -19,8 +20,6 @@ Place: TypeAlias = Any
 
 BITS, FINE = 23, 40
 FRACTION = 2**BITS - 1
-#: The bits of the float32 1.0.
-ONE = 0x3F800000
 
 
 @inline
@@ -40,7 +39,7 @@ def take_apart(spec: Spec, places: Vector) -> tuple[Vector, Vector]:
     """Return each lane's cell, as an integer, and one plus its fraction."""
     if spec.double:
         return whole(floor(places)), places - floor(places) + 1.0
-    return places >> BITS, as_floats((places & FRACTION) | ONE)
+    return places >> BITS, one_plus_fraction(places)
 
 
 @inline

@@ -7,6 +7,9 @@ A pixel's `Shadow` is an interval, of no width under the point model.
 A model is given by its `tail`: the fraction of a pixel that goes to some bin and all after it.
 A bin's share is the difference of two tails. Tails never grow from one bin to the next, even by
 rounding, so no share is negative.
+
+The hottest loops take the box's tails as *leans*, ``2 tail - 1``, which need one clamp, not two.
+With the *steepness* ``2 / width``, a lean is ``signed_unit((centre - knot) * steepness)``.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -14,7 +17,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .compiler import inline
-from .lanes import Vector, any_above, difference, floor, splat, unit
+from .lanes import Vector, any_above, difference, floor, splat
+from .shortcuts import at_most, pinned, unit
 from .spec import PARALLEL, Spec
 
 #: Something for each of four bins in a row.
@@ -119,8 +123,9 @@ def next_tail(spec: Spec, shadow: Shadow, n: float, inside: bool) -> Vector:
     """Return the tail of a bin after 0. It is quicker if all lies `inside` the spec's taps."""
     if not inside:
         return tail(spec, shadow, n)
-    if spec.degree == 1 and not spec.area and (n == 1.0 or n == spec.taps - 1.0):
-        return min(shadow.centre, 1.0) if n == 1.0 else shadow.centre - min(shadow.centre, n - 1.0)
+    if spec.degree == 1 and not spec.area:
+        upto = shadow.centre if n == spec.taps - 1.0 else at_most(shadow.centre, pinned(spec, n))
+        return upto if n == 1.0 else upto - at_most(shadow.centre, pinned(spec, n - 1.0))
     return tail_within(spec, shadow, n, (0.0, float(spec.taps - spec.degree)))
 
 
@@ -131,16 +136,16 @@ def lead_for(spec: Spec, taps: int) -> float:
 
 
 @inline
-def own_tail(spec: Spec, shadow: Shadow, taps: int, n: int) -> Vector:
+def own_tail(spec: Spec, shadow: Shadow, start: float, taps: int, n: int) -> Vector:
     """Return a `tail` for ``0 < n < taps``, with bins that count from a lane's own first cell.
 
-    In place of its centre, the shadow holds one plus the fraction that was left over when
+    In place of its centre, the shadow holds `start` plus the fraction that was left over when
     that cell was found by `lead_for`.
     """
     if spec.area:
-        first = 1.0 - lead_for(spec, taps)
+        first = start - lead_for(spec, taps)
         return tail_within(spec, shadow, n + first, (first, first + (taps - spec.degree)))
-    x = shadow.centre - 1.0
+    x = shadow.centre - pinned(spec, start)
     if spec.degree == 1:
         return x
     return 1.0 - (1.0 - x) * (1.0 - x) * 0.5 if n == 1 else x * x * 0.5

@@ -22,7 +22,7 @@ Vector: TypeAlias = Any
 
 I32 = ir.IntType(32)
 _ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType(), types.int32: I32}
-_FUSED = ("contract", "nsz")
+FUSED = ("contract", "nsz")
 
 
 class Lanes(types.Type):
@@ -83,11 +83,14 @@ def join(builder: Any, parts: list[Any]) -> Any:
     return parts[0]
 
 
-def _generic(builder: Any, name: str, x: Any) -> Any:
-    return call(builder, f"llvm.{name}.v{x.type.count}{x.type.element.intrinsic_name}", x.type, x)
+def generic_call(builder: Any, name: str, *args: Any) -> Any:
+    """Emit a call to an intrinsic function that LLVM has for every type of vector."""
+    kind = args[0].type
+    return call(builder, f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}", kind, *args)
 
 
-def _widen(context: Any, builder: Any, kind: Lanes, given: types.Type, value: Any) -> Any:
+def widen(context: Any, builder: Any, kind: Lanes, given: types.Type, value: Any) -> Any:
+    """Emit a vector of some `kind` from a number. A vector stays as it is."""
     if isinstance(given, Lanes):
         return value
     number = context.cast(builder, value, given, kind.dtype)
@@ -105,7 +108,7 @@ def _define(function: Any, arity: int, emit: Callable[..., Any]) -> None:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(signature.args, args, strict=True)
-        return emit(builder, *(_widen(context, builder, signature.return_type, *p) for p in pairs))
+        return emit(builder, *(widen(context, builder, signature.return_type, *p) for p in pairs))
 
     infer_global(function)(Typing)
     mixed = [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)]
@@ -117,7 +120,7 @@ def _arithmetic(name: str) -> Callable[..., Any]:
     def emit(builder: Any, x: Any, y: Any) -> Any:
         if x.type.element == I32:
             return getattr(builder, name)(x, y)
-        return getattr(builder, "f" + name)(x, y, flags=_FUSED)
+        return getattr(builder, "f" + name)(x, y, flags=FUSED)
 
     return emit
 
@@ -129,7 +132,7 @@ for _name, _emitter in ("and_", "and_"), ("or_", "or_"), ("lshift", "shl"), ("rs
     _define(getattr(operator, _name), 2, lambda b, x, y, name=_emitter: getattr(b, name)(x, y))
 _define(operator.truediv, 2, lambda b, x, y: b.fdiv(x, y))
 _define(operator.neg, 1, lambda b, x: b.fneg(x))
-_define(abs, 1, lambda b, x: _generic(b, "fabs", x))
+_define(abs, 1, lambda b, x: generic_call(b, "fabs", x))
 # Both return their second argument where the first is NaN. The clamps rely on that.
 _define(min, 2, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 _define(max, 2, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
@@ -139,7 +142,7 @@ _define(max, 2, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 def splat(_: Any, spec: Any, number: Any) -> Any:
     """Return a vector with `number` in every lane."""
     kind = lanes_for(spec)
-    return kind(spec, number), lambda c, b, s, a: _widen(c, b, kind, s.args[1], a[1])
+    return kind(spec, number), lambda c, b, s, a: widen(c, b, kind, s.args[1], a[1])
 
 
 @intrinsic
@@ -152,7 +155,7 @@ def iota(_: Any, spec: Any) -> Any:
 @intrinsic
 def sqrt(_: Any, x: Any) -> Any:
     """Return the square root of each lane."""
-    return x(x), lambda c, b, s, a: _generic(b, "sqrt", a[0])
+    return x(x), lambda c, b, s, a: generic_call(b, "sqrt", a[0])
 
 
 @intrinsic
@@ -161,7 +164,7 @@ def floor(_: Any, x: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if x.path != "portable":
-            return _generic(builder, "floor", args[0])
+            return generic_call(builder, "floor", args[0])
         # Without SSE4, LLVM would call the C library for each lane.
         whole = builder.fptosi(args[0], x.of(types.int32).llvm)
         too_high = builder.fcmp_ordered(">", builder.sitofp(whole, x.llvm), args[0])
@@ -192,29 +195,11 @@ def difference(_: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
-def unit(_: Any, x: Any) -> Any:
-    """Limit each lane to [0, 1]. NaN becomes one of the two."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, zero, one = args[0], x.llvm(None), x.llvm([1.0] * x.count)
-        compare = builder.fcmp_ordered
-        if x.dtype == types.float32 and x.path != "portable":
-            # Positive floats are ordered like their bits, and more units can compare integers.
-            bits = x.of(types.int32).llvm
-            value, zero, one = (builder.bitcast(v, bits) for v in (value, zero, one))
-            compare = builder.icmp_signed
-        value = builder.select(compare(">", value, zero), value, zero)
-        return builder.bitcast(builder.select(compare("<", value, one), value, one), x.llvm)
-
-    return x(x), emit
-
-
-@intrinsic
 def where_above(_: Any, x: Any, limit: Any, value: Any) -> Any:
     """Return `value` in the lanes where ``x > limit``, and 0 in the others."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bound = _widen(context, builder, x, signature.args[1], args[1])
+        bound = widen(context, builder, x, signature.args[1], args[1])
         return builder.select(builder.fcmp_ordered(">", args[0], bound), args[2], x.llvm(None))
 
     return x(x, limit, value), emit
@@ -230,7 +215,7 @@ def any_above(_: Any, x: Any, limit: Any) -> Any:
     """Tell whether any lane exceeds `limit`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bound = _widen(context, builder, x, signature.args[1], args[1])
+        bound = widen(context, builder, x, signature.args[1], args[1])
         flags = split(builder, builder.fcmp_ordered(">", args[0], bound), x.native)
         return _any(builder, reduce(builder.or_, flags))
 
@@ -254,7 +239,7 @@ def where_within(_: Any, index: Any, size: Any, value: Any) -> Any:
     """Return `value` in the lanes where ``0 <= index < size``, and 0 in the others."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bound = _widen(context, builder, index, signature.args[1], args[1])
+        bound = widen(context, builder, index, signature.args[1], args[1])
         inside = builder.icmp_unsigned("<", args[0], bound)
         return builder.select(inside, args[2], value.llvm(None))
 
@@ -276,50 +261,6 @@ def largest(_: Any, x: Any) -> Any:
 
 
 @intrinsic
-def larger_size(_: Any, x: Any, y: Any) -> Any:
-    """Return ``max(abs(x), abs(y))``, which AVX-512 has as one instruction."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if x.path != "avx512":
-            a, b = (_generic(builder, "fabs", arg) for arg in args)
-            return builder.select(builder.fcmp_ordered(">", a, b), a, b)
-        name = f"llvm.x86.avx512.mask.range.{'ps' if x.dtype == types.float32 else 'pd'}.512"
-        every, largest_unsigned, usual_rounding = ir.IntType(x.native)(-1), I32(0b1011), I32(4)
-        pairs = zip(*(split(builder, arg, x.native) for arg in args), strict=True)
-        parts = [
-            call(builder, name, a.type, a, b, largest_unsigned, a, every, usual_rounding)
-            for a, b in pairs
-        ]
-        return join(builder, parts)
-
-    return x(x, y), emit
-
-
-@intrinsic
-def reciprocal(_: Any, x: Any) -> Any:
-    """Return ``1 / x`` to rounding, without the divider where the CPU has a good first guess."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        one = x.llvm([1.0] * x.count)
-        if x.path != "avx512" or x.dtype != types.float32:
-            return builder.fdiv(one, args[0])
-        name, every = "llvm.x86.avx512.rcp14.ps.512", ir.IntType(x.native)(-1)
-        parts = split(builder, args[0], x.native)
-        guess = join(builder, [call(builder, name, a.type, a, a, every) for a in parts])
-        miss = builder.fsub(one, builder.fmul(args[0], guess, flags=_FUSED), flags=_FUSED)
-        return builder.fadd(guess, builder.fmul(guess, miss, flags=_FUSED), flags=_FUSED)
-
-    return x(x), emit
-
-
-@intrinsic
-def as_floats(_: Any, bits: Any) -> Any:
-    """Read the lanes of int32 as float32."""
-    kind = bits.of(types.float32)
-    return kind(bits), lambda c, b, s, a: b.bitcast(a[0], kind.llvm)
-
-
-@intrinsic
 def as_real(_: Any, spec: Any, integers: Any) -> Any:
     """Convert lanes of int32 to the spec's numbers."""
     kind = lanes_for(spec)
@@ -332,7 +273,7 @@ def alternate(_: Any, spec: Any, even: Any, odd: Any) -> Any:
     kind = lanes_for(spec)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        x, y = (_widen(context, builder, kind, signature.args[n], args[n]) for n in (1, 2))
+        x, y = (widen(context, builder, kind, signature.args[n], args[n]) for n in (1, 2))
         return shuffle(builder, x, y, (n + n % 2 * kind.count for n in range(kind.count)))
 
     return kind(spec, even, odd), emit

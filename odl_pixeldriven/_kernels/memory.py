@@ -67,6 +67,26 @@ def load(_: Any, spec: Any, array: Any, at: Any) -> Any:
     return kind(spec, array, types.int64), emit
 
 
+def _spread(spec: Any, array: Any, order: list[int]) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        few = _Memory(context, builder, array, args[1]).read(args[2], max(order) + 1)
+        return shuffle(builder, few, few, order)
+
+    return lanes_for(spec)(spec, array, types.int64), emit
+
+
+@intrinsic
+def load_by_rows(_: Any, spec: Any, array: Any, at: Any) -> Any:
+    """Return the spec's block of pixels whose row ``i`` is filled with ``array[at + i]``."""
+    return _spread(spec, array, [n // spec.spec.block_width for n in range(spec.spec.lanes)])
+
+
+@intrinsic
+def load_by_columns(_: Any, spec: Any, array: Any, at: Any) -> Any:
+    """Return the spec's block of pixels whose column ``j`` is filled with ``array[at + j]``."""
+    return _spread(spec, array, [n % spec.spec.block_width for n in range(spec.spec.lanes)])
+
+
 @intrinsic
 def store(_: Any, array: Any, at: Any, x: Any) -> Any:
     """Write a vector in the array's precision, starting at ``array[at]``."""
@@ -114,7 +134,7 @@ def load_window(_: Any, spec: Any, array: Any, at: Any) -> Any:
 
 @intrinsic
 def pick(_: Any, window: Any, index: Any) -> Any:
-    """Return ``window[index]`` by a permute. An index out of range picks some other lane."""
+    """Return ``window[index]`` by a permute. Only the lowest bits of an index count."""
     kind = index.of(window.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -137,7 +157,9 @@ def _permute_two(builder: Any, kind: Lanes, low: Any, high: Any, order: Any) -> 
         suffix, order = _avx512_operand(builder, kind, order)
         name = f"llvm.x86.avx512.vpermi2var.{suffix}.512"
         return call(builder, name, low.type, low, order, high)
-    in_high = builder.icmp_signed(">", order, order.type([kind.native - 1] * kind.native))
+    in_high = builder.icmp_signed(
+        "!=", builder.and_(order, order.type([kind.native] * kind.native)), order.type(None)
+    )
     return builder.select(in_high, *(_permute(builder, kind, x, order) for x in (high, low)))
 
 

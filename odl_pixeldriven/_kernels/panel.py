@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from .beams import NEAREST, atan, inverse_of, origin_near
 from .compiler import ZERO, inline
 from .footprint import PAD, Shadow, clamp
-from .lanes import Vector, larger_size, splat, sqrt
+from .lanes import Vector, splat, sqrt
+from .shortcuts import larger_size
 from .spec import ARC, PARALLEL, Spec
 from .tiles import Pair
 

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from .compiler import inline
 from .fixed import locate
 from .footprint import Shadow, tail
-from .lanes import Vector, as_real, difference, iota, reciprocal, splat
+from .lanes import Vector, as_real, difference, iota, splat
 from .memory import item, load, load_window, store
 from .panel import Frame, step_at
+from .shortcuts import reciprocal
 from .spec import Spec
 from .survey import LONGEST, Line, Scratch, Walk, with_taps
 from .upright import from_voxel, held, interpolate

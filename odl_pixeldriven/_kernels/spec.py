@@ -58,6 +58,11 @@ class Spec:
         return self.native * (2 if self.wide else 1)
 
     @property
+    def box(self) -> bool:
+        """Whether the profile is the box, which only areas have."""
+        return self.degree == 0
+
+    @property
     def double(self) -> bool:
         """Whether the numbers are float64."""
         return self.dtype == "float64"
@@ -71,6 +76,11 @@ class Spec:
     def precise(self) -> "Spec":
         """The same choices with vectors of one register of float64, for surveys."""
         return replace(self, dtype="float64", registers=1)
+
+    @property
+    def surveying(self) -> "Spec":
+        """The choices for the survey of a 2D tile. Parallel beams have large tiles."""
+        return self.precise if self.beam == PARALLEL else self.single
 
     @cached_property
     def _numba_type_(self) -> SpecType:

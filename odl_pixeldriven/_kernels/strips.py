@@ -22,7 +22,9 @@ from .beams import (
     note,
     noted,
     ramps,
+    sharpness,
     sheared,
+    steepness,
     transposed,
 )
 from .compiler import ZERO, inline, kernel
@@ -30,7 +32,8 @@ from .footprint import PAD, Shadow, clamp, first_cell, high_end, low_end, next_t
 from .lanes import Vector, any_above, difference, floor, iota, splat, where_set, whole
 from .memory import item, load, store
 from .scatter import Scatter, flush, fold, push
-from .spec import PARALLEL, Spec
+from .shortcuts import pinned, signed_unit
+from .spec import FLAT, PARALLEL, Spec
 from .tiles import Pair, copy_span
 
 #: A lane's whole mass, and what goes past each of its bins; zeros beyond the spec's taps.
@@ -45,7 +48,7 @@ STEEPEST = 12.0
 #: Bins over which a lane may drift, beyond its pixels' own width, before it goes row by row.
 FARTHEST_DRIFT = 16.0
 #: Borders lie on multiples of this, for which float32 is exact, so neighbours agree on them.
-GRAIN = 2.0**-11
+GRAIN = 2.0**-13
 #: More than float32 can be off in placing a pixel of a strip, in bins.
 ROUNDING = 1e-4
 #: Rows and columns of the squares that `pack` transposes within the cache.
@@ -65,6 +68,7 @@ class Scratch(NamedTuple):
 
     notes: NDArray  #: ``A, B, C`` in the middle lane
     marks: NDArray  #: int32: where the vector starts, and a bit for each lane in the strip
+    sharpness: NDArray  #: of the columns of the sheet
     scatter: Scatter
 
 
@@ -111,6 +115,9 @@ def _survey(spec: Spec, strip: Strip, sheet: Sheet, rows: Pair, out: Scratch) ->
             at,
             whole(clamp(start + (base + spec.lanes), 0.0, sheet.columns + spec.lanes)),
         )
+        if spec.beam == FLAT and spec.box:
+            of_rows = sharpness(spec, strip.frame, 0, float(rows[0] + at - strip.row))
+            store(out.notes, at + 2 * NOTED, of_rows)
         if spec.beam != PARALLEL:
             half = i * (0.5 * strip.flare) + 0.5 * strip.width
             left, right = whole(floor(middle - half) - start), whole(floor(middle + half) - start)
@@ -124,6 +131,26 @@ def _shadows(
     """Return the shadows and gains of the noted row `n`."""
     ramp = ramps(frame, 0.0, iota(spec) - spec.lanes // 2)
     return cast(spec, frame, noted(notes, n), ramp, cell, clear)
+
+
+@inline
+def _steepness(spec: Spec, frame: Frame, shadow: Shadow, n: int, scratch: Scratch) -> Vector:
+    """Return the steepness of the shadows of the noted row `n`."""
+    if not (spec.beam == FLAT and spec.box):
+        return shadow.density * 2.0
+    of_row = splat(spec, item(scratch.notes, n + 2 * NOTED))
+    of_columns = load(spec, scratch.sharpness, item(scratch.marks, n))
+    ramp = ramps(frame, 0.0, iota(spec) - spec.lanes // 2)
+    return steepness(noted(scratch.notes, n), ramp, of_row, of_columns)
+
+
+@inline
+def _tail(spec: Spec, shadow: Shadow, steep: Vector, n: float, plain: bool) -> Vector:
+    """Return the tail of bin `n`; for the box its lean, with a shadow that counts from bin 1."""
+    if not spec.box:
+        return next_tail(spec, shadow, n, plain)
+    first = shadow.centre * steep
+    return signed_unit(first if n == 1.0 else first - pinned(spec, n - 1.0) * steep)
 
 
 @inline
@@ -158,20 +185,26 @@ def _sum_tails(
     A `plain` run is clear of the source, and lies inside the spec's taps.
     """
     total = one = two = three = four = five = splat(spec, 0.0)
-    for n in range(run[0], run[1]):
-        shadow, gain = _shadows(spec, frame, scratch.notes, n, cell, plain)
-        mass = gain * load(spec, pixels, n * pixels.shape[1] + item(scratch.marks, n))
+    n, row, origin = run[0], run[0] * pixels.shape[1], cell + 1.0 if spec.box else cell
+    while n < run[1]:
+        shadow, gain = _shadows(spec, frame, scratch.notes, n, origin, plain)
+        steep = _steepness(spec, frame, shadow, n, scratch)
+        mass = gain * load(spec, pixels, row + item(scratch.marks, n))
         if spec.beam != PARALLEL:
             mass = where_set(item(scratch.marks, n + NOTED), mass)
-        total += mass
-        one += next_tail(spec, shadow, 1.0, plain) * mass
-        two += next_tail(spec, shadow, 2.0, plain) * mass
+        total += mass * pinned(spec, 1.0) if spec.beam == PARALLEL else mass  # on a freer unit
+        one += _tail(spec, shadow, steep, 1.0, plain) * mass
+        two += _tail(spec, shadow, steep, 2.0, plain) * mass
         if spec.taps > 3:
-            three += next_tail(spec, shadow, 3.0, plain) * mass
+            three += _tail(spec, shadow, steep, 3.0, plain) * mass
         if spec.taps > 4:
-            four += next_tail(spec, shadow, 4.0, plain) * mass
+            four += _tail(spec, shadow, steep, 4.0, plain) * mass
         if spec.taps > 5:
-            five += next_tail(spec, shadow, 5.0, plain) * mass
+            five += _tail(spec, shadow, steep, 5.0, plain) * mass
+        n, row = n + 1, row + pixels.shape[1]
+    if spec.box:
+        one, two, three = (one + total) * 0.5, (two + total) * 0.5, (three + total) * 0.5
+        four, five = (four + total) * 0.5, (five + total) * 0.5
     return total, one, two, three, four, five
 
 
@@ -243,7 +276,14 @@ def _project_strip(
 
 @inline
 def _grained(x: float) -> float:
-    return np.floor(x / GRAIN) * GRAIN
+    return np.floor(x / GRAIN + 0.5) * GRAIN
+
+
+@inline
+def _frame(spec: Spec, view: NDArray, bins: int, sheet: Sheet, row: int, column: float) -> Frame:
+    i, j = (column, float(row)) if sheet.turned else (float(row), column)
+    frame = frame_at(spec, view, bins, i, j)
+    return transposed(frame) if sheet.turned else frame
 
 
 @inline
@@ -274,15 +314,18 @@ def _project_band(
     border = (np.ceil((left + margin) / width) * width if left else 0.0) - margin
     end = left + SECTION if left + SECTION < sheet.columns else sheet.columns + margin
     before = _grained(lean + bend * border)
+    if spec.beam == FLAT and spec.box:
+        frame = _frame(spec, view, bins, sheet, row, 0.0)
+        last = min(int(end + margin) + 3 * spec.lanes, sheet.columns + 2 * spec.lanes)
+        for at in range(max(int(border - margin), 0), last, spec.lanes):
+            store(scratch.sharpness, at, sharpness(spec, frame, 1, float(at - spec.lanes)))
     while border < end:
         border += width
         after = _grained(lean + bend * border)
         column, slope = border - 0.5 * width, 0.5 * (before + after)
         seen = _rows_in_image(rows, row, column, slope, 0.5 * spec.lanes + 1.0, sheet.columns)
         if seen[0] < seen[1]:
-            i, j = (column, float(row)) if sheet.turned else (float(row), column)
-            frame = frame_at(spec, view, bins, i, j)
-            frame = transposed(frame) if sheet.turned else frame
+            frame = _frame(spec, view, bins, sheet, row, column)
             strip = Strip(frame, row, column, slope, width, after - before)
             turn = _project_strip(spec, strip, sheet, seen, slot + frame.origin, scratch, turn)
         before = after

@@ -35,10 +35,10 @@ def interpolate(
     rows = picked(spec, window, index, several)
     if taps == 2:
         rise = picked(spec, window, index + 1, several) - rows
-        return rows + rise * own_tail(spec, shadow, taps, 1)
+        return rows + rise * own_tail(spec, shadow, 1.0, taps, 1)
     value, before = splat(spec, 0.0), splat(spec, 1.0)
     for n in range(1, taps):
-        past = own_tail(spec, shadow, taps, n)
+        past = own_tail(spec, shadow, 1.0, taps, n)
         value += difference(before, past) * rows
         rows, before = picked(spec, window, index + n, several), past
     return value + before * rows

@@ -69,7 +69,9 @@ class PlaneProjector(Projector):
 
         def make() -> Project:
             notes, marks = np.empty(3 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
-            scratch = strips.Scratch(notes, marks, self._scatter(spec, batch * slots, float))
+            sharpness = np.zeros(max(table.shape) + 3 * spec.lanes, self.dtype)
+            scatter = self._scatter(spec, batch * slots, float)
+            scratch = strips.Scratch(notes, marks, sharpness, scatter)
 
             def project(views: NDArray, part: Pair) -> NDArray:
                 sums = np.zeros((len(views), *table.bins), self.dtype)
@@ -92,7 +94,11 @@ class PlaneProjector(Projector):
         def make_work() -> Work:
             notes, starts = np.empty(4 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
             sums, totals = empty(edge * edge, self.dtype), np.empty((edge, edge))
-            scratch = blocks.Scratch(notes, starts, sums, totals)
+            middles, sharpness = (
+                np.empty(2 * NOTED, spec.surveying.dtype),
+                empty(2 * edge, self.dtype),
+            )
+            scratch = blocks.Scratch(middles, sharpness, notes, starts, sums, totals)
             return lambda *tiles: blocks.back(
                 spec, table.views, data, table.spans, tiles, scratch, image
             )
