@@ -41,6 +41,7 @@ from .footprint import (
 )
 from .lanes import Vector, difference, floor, splat, whole
 from .memory import (
+    add_block,
     gather_quads,
     item,
     load,
@@ -53,7 +54,7 @@ from .memory import (
 )
 from .shortcuts import lowest_bits, pinned, signed_unit
 from .spec import FLAT, PARALLEL, Spec
-from .tiles import Pair, lane_grid, tile_at
+from .tiles import Pair, copy_span, lane_grid, tile_at
 
 #: The widest window, and the most bins that a pixel may feed through windows.
 WIDEST, MOST_TAPS = 32, 16
@@ -71,7 +72,7 @@ class Scratch(NamedTuple):
     notes: NDArray  #: ``A, B, C`` in the middle of each block, and where its positions count from
     starts: NDArray  #: int32: each block's window, and its place in that, in fixed point
     sums: NDArray  #: block by block, over some views
-    totals: NDArray  #: float64, over all views; its shape is the tile's
+    totals: NDArray  #: float64: the tile, over all views
 
 
 class Blocks(NamedTuple):
@@ -308,6 +309,7 @@ def back(
         across = (columns + wide - 1) // wide
         blocks = Blocks((rows + tall - 1) // tall * across, across, tall, wide, 0.5 * edge)
         _note_middles(spec.surveying, blocks, scratch.middles)
+        totals[:] = 0.0
         for q0 in range(0, len(views), VIEWS_PER_SUM):
             sums[:] = 0.0
             for q in range(q0, min(q0 + VIEWS_PER_SUM, len(views))):
@@ -317,12 +319,9 @@ def back(
                 ahead = first + 2 * pitch  # a later view most likely needs the same bins
                 prefetch(data, ahead - edge, ahead + edge)
                 _add_view(spec, frame, blocks, data, first, scratch)
-            for at in range(0, blocks.total * spec.lanes, spec.lanes):
-                for n in range(at, at + spec.lanes):
-                    totals.flat[n] = item(sums, n) + (item(totals, n) if q0 else 0.0)
+            for block in range(blocks.total):
+                at = block // across * tall * edge + block % across * wide
+                add_block(spec, totals, at, edge, load(spec, sums, block * spec.lanes))
         for i in range(rows):
-            line, start, stop = out[i0 + i, j0:], spans[i0 + i, 0] - j0, spans[i0 + i, 1] - j0
-            first = i // tall * across * spec.lanes + i % tall * wide
-            for j in range(columns):
-                value = item(totals, first + j // wide * spec.lanes + j % wide)
-                line[j] = value if start <= j < stop else 0.0
+            span = spans[i0 + i, 0] - j0, spans[i0 + i, 1] - j0
+            copy_span(totals[i], span, ZERO, out[i0 + i, j0 : j0 + columns])

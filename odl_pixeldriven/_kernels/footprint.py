@@ -18,7 +18,7 @@ import numpy as np
 
 from .compiler import inline
 from .lanes import Vector, any_above, difference, floor, splat
-from .shortcuts import at_most, pinned, unit
+from .shortcuts import at_most, pinned, smaller_size, unit
 from .spec import PARALLEL, Spec
 
 #: Something for each of four bins in a row.
@@ -75,7 +75,7 @@ def _beyond(spec: Spec, shadow: Shadow, knot: float) -> Vector:
 @inline
 def _rounding(shadow: Shadow, knot: float) -> Vector:
     """Return what an interval's mean overshoot of a knot has over its centre's."""
-    across = max(shadow.width * 0.5 - abs(shadow.centre - knot), 0.0)
+    across = shadow.width * 0.5 - smaller_size(shadow.centre - knot, shadow.width * 0.5)
     return across * (across * min(shadow.density * 0.5, DENSEST))
 
 
@@ -121,12 +121,13 @@ def tail(spec: Spec, shadow: Shadow, n: float) -> Vector:
 @inline
 def next_tail(spec: Spec, shadow: Shadow, n: float, inside: bool) -> Vector:
     """Return the tail of a bin after 0. It is quicker if all lies `inside` the spec's taps."""
-    if not inside:
-        return tail(spec, shadow, n)
     if spec.degree == 1 and not spec.area:
-        upto = shadow.centre if n == spec.taps - 1.0 else at_most(shadow.centre, pinned(spec, n))
-        return upto if n == 1.0 else upto - at_most(shadow.centre, pinned(spec, n - 1.0))
-    return tail_within(spec, shadow, n, (0.0, float(spec.taps - spec.degree)))
+        x = shadow.centre if inside else max(shadow.centre, 0.0)
+        upto = x if inside and n == spec.taps - 1.0 else at_most(x, pinned(spec, n))
+        return upto if n == 1.0 else upto - at_most(x, pinned(spec, n - 1.0))
+    if inside:
+        return tail_within(spec, shadow, n, (0.0, float(spec.taps - spec.degree)))
+    return tail(spec, shadow, n)
 
 
 @inline
@@ -158,7 +159,7 @@ def share(spec: Spec, offset: Vector, width: Vector, density: Vector) -> Vector:
         overlap = (width * 0.5 + 0.5) * density - abs(offset) * density
         return clamp(overlap, 0.0, min(density, 1.0))
     if spec.degree == 1 and not spec.area:
-        return max(1.0 - abs(offset), 0.0)
+        return pinned(spec, 1.0) - smaller_size(offset, pinned(spec, 1.0))
     shadow = Shadow(0.5 * (1 - spec.degree) - abs(offset), width, density)
     return max(difference(tail(spec, shadow, 0.0), tail(spec, shadow, 1.0)), 0.0)
 

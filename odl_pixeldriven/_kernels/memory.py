@@ -98,6 +98,19 @@ def store(_: Any, array: Any, at: Any, x: Any) -> Any:
 
 
 @intrinsic
+def add_block(_: Any, spec: Any, array: Any, at: Any, pitch: Any, x: Any) -> Any:
+    """Add the spec's block of pixels to the rows, `pitch` apart, that start at ``array[at]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        memory, width = _Memory(context, builder, array, args[1]), spec.spec.block_width
+        for i, row in enumerate(split(builder, args[4], width)):
+            there = builder.add(args[2], builder.mul(args[3], I64(i)))
+            memory.write(there, builder.fadd(memory.read(there, width), memory.fitted(row)))
+
+    return types.void(spec, array, types.int64, types.int64, x), emit
+
+
+@intrinsic
 def item(_: Any, array: Any, at: Any) -> Any:
     """Return ``array[at]``, without Python's costly rule for negative indices."""
 

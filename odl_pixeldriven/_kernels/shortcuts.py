@@ -8,8 +8,8 @@ from numba.extending import intrinsic
 
 from .lanes import FUSED, I32, Lanes, call, generic_call, join, lanes_for, split, widen
 
-#: Modes of AVX-512's ``vrange``: the smaller size with the first sign, and the larger without.
-SMALLER_SIGNED, LARGER_UNSIGNED = 0b0010, 0b1011
+#: Modes of AVX-512's ``vrange``: which of two sizes it takes, and whether with the first's sign.
+SMALLER_SIGNED, SMALLER_UNSIGNED, LARGER_UNSIGNED = 0b0010, 0b1010, 0b1011
 
 
 def _pinned(builder: Any, kind: Lanes, constant: Any) -> Any:
@@ -97,6 +97,18 @@ def signed_unit(_: Any, x: Any) -> Any:
         return _bound(builder, x, value, "<", high)
 
     return x(x), emit
+
+
+@intrinsic
+def smaller_size(_: Any, x: Any, limit: Any) -> Any:
+    """Return ``min(abs(x), limit)`` for a `limit` that is not negative. NaN becomes the limit."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if x.path == "avx512":
+            return _range(builder, x, args[0], args[1], SMALLER_UNSIGNED)
+        return _bound(builder, x, generic_call(builder, "fabs", args[0]), "<", args[1])
+
+    return x(x, x), emit
 
 
 @intrinsic

@@ -32,7 +32,7 @@ class Spec:
         """Numbers per register."""
         return max(4, PATHS[self.path][1] // np.dtype(self.dtype).itemsize)
 
-    @property
+    @cached_property
     def lanes(self) -> int:
         """Numbers per vector."""
         return self.registers * self.native
@@ -77,7 +77,7 @@ class Spec:
         """The same choices with vectors of one register of float64, for surveys."""
         return replace(self, dtype="float64", registers=1)
 
-    @property
+    @cached_property
     def surveying(self) -> "Spec":
         """The choices for the survey of a 2D tile. Parallel beams have large tiles."""
         return self.precise if self.beam == PARALLEL else self.single

@@ -28,7 +28,7 @@ from .beams import (
     transposed,
 )
 from .compiler import ZERO, inline, kernel
-from .footprint import PAD, Shadow, clamp, first_cell, high_end, low_end, next_tail, reaches
+from .footprint import PAD, Quad, Shadow, clamp, first_cell, high_end, low_end, next_tail, reaches
 from .lanes import Vector, any_above, difference, floor, iota, splat, where_set, whole
 from .memory import item, load, store
 from .scatter import Scatter, flush, fold, push
@@ -36,10 +36,10 @@ from .shortcuts import pinned, signed_unit
 from .spec import FLAT, PARALLEL, Spec
 from .tiles import Pair, copy_span
 
-#: A lane's whole mass, and what goes past each of its bins; zeros beyond the spec's taps.
+#: A lane's whole mass, and what goes past each of its bins; zeros beyond the taps in use.
 Tails: TypeAlias = tuple[Vector, ...]
 
-#: The most taps of a spec.
+#: Bins per pass over a strip whose lanes feed more than the spec's taps.
 MOST_TAPS = 6
 #: Columns of a band that several views pass over in turn, while they are in the cache.
 SECTION = 512
@@ -182,9 +182,10 @@ def _sum_tails(
 ) -> Tails:
     """Return the mass of each lane over a run of noted rows, and its tails after `cell`.
 
-    A `plain` run is clear of the source, and lies inside the spec's taps.
+    A `plain` run is clear of the source, and lies inside the spec's taps. Others get `MOST_TAPS`.
     """
     total = one = two = three = four = five = splat(spec, 0.0)
+    taps = spec.taps if plain else MOST_TAPS
     n, row, origin = run[0], run[0] * pixels.shape[1], cell + 1.0 if spec.box else cell
     while n < run[1]:
         shadow, gain = _shadows(spec, frame, scratch.notes, n, origin, plain)
@@ -195,48 +196,35 @@ def _sum_tails(
         total += mass * pinned(spec, 1.0) if spec.beam == PARALLEL else mass  # on a freer unit
         one += _tail(spec, shadow, steep, 1.0, plain) * mass
         two += _tail(spec, shadow, steep, 2.0, plain) * mass
-        if spec.taps > 3:
+        if taps > 3:
             three += _tail(spec, shadow, steep, 3.0, plain) * mass
-        if spec.taps > 4:
+        if taps > 4:
             four += _tail(spec, shadow, steep, 4.0, plain) * mass
-        if spec.taps > 5:
+        if taps > 5:
             five += _tail(spec, shadow, steep, 5.0, plain) * mass
         n, row = n + 1, row + pixels.shape[1]
     if spec.box:
-        one, two, three = (one + total) * 0.5, (two + total) * 0.5, (three + total) * 0.5
-        four, five = (four + total) * 0.5, (five + total) * 0.5
+        one, two = (one + total) * 0.5, (two + total) * 0.5
+        three = (three + total) * 0.5 if taps > 3 else three
+        four = (four + total) * 0.5 if taps > 4 else four
+        five = (five + total) * 0.5 if taps > 5 else five
     return total, one, two, three, four, five
 
 
 @inline
-def _scatter_tails(
-    spec: Spec,
-    tails: Tails,
-    more: bool,
-    cell: Vector,
-    limit: float,
-    slot: int,
-    scatter: Scatter,
-    turn: int,
-) -> int:
-    """Scatter the bins' shares from `cell`. If `more` passes follow, the last tail is theirs."""
-    zero, last = splat(spec, 0.0), spec.taps - 1
-    for first in range(0, spec.taps, 4):
-        quad = (
-            _share(tails, first, last, more, zero),
-            _share(tails, first + 1, last, more, zero),
-            _share(tails, first + 2, last, more, zero),
-            _share(tails, first + 3, last, more, zero),
-        )
-        turn = push(spec, scatter, turn, (whole(min(cell + first, limit)) + slot) * 4, quad)
-    return turn
-
-
-@inline
-def _share(tails: Tails, n: int, last: int, more: bool, zero: Vector) -> Vector:
-    if n < last:
-        return difference(tails[n], tails[n + 1])
-    return tails[last] if n == last and not more else zero
+def _shares(spec: Spec, tails: Tails, more: bool) -> tuple[Quad, Quad]:
+    """Return the bins' shares. If `more` passes follow, the last tail is theirs."""
+    total, one, two, three, four, five = tails
+    zero = splat(spec, 0.0)
+    return (
+        (
+            difference(total, one),
+            difference(one, two),
+            difference(two, three),
+            difference(three, four),
+        ),
+        (difference(four, five), zero if more else five, zero, zero),
+    )
 
 
 @inline
@@ -263,14 +251,19 @@ def _project_strip(
             continue
         cell, left, again, more = first_cell(low, frame.least, frame.most), zero, False, True
         while more:  # one pass, unless pixels are wider than bins
-            more = reaches(spec, high, frame.most, cell + (spec.taps - 1))
-            if together and not (more or again or _near_an_end(spec, low, high, cell)):
+            few = not (again or reaches(spec, high, frame.most, cell + (spec.taps - 1)))
+            plain = together and few and not _near_an_end(spec, low, high, cell)
+            more = not few and reaches(spec, high, frame.most, cell + (MOST_TAPS - 1))
+            if plain:
                 tails = _sum_tails(spec, frame, pixels, run, cell, True, scratch)
             else:
                 tails = _sum_tails(spec, frame, pixels, run, cell, False, scratch)
-            tails, left = (left if again else tails[0], *tails[1:]), tails[spec.taps - 1]
-            turn = _scatter_tails(spec, tails, more, cell, frame.most, slot, scratch.scatter, turn)
-            cell, again = min(cell + (spec.taps - 1), frame.most), True
+            near, far = _shares(spec, (left if again else tails[0], *tails[1:]), more)
+            turn = push(spec, scratch.scatter, turn, (whole(cell) + slot) * 4, near)
+            if spec.taps > 4 or not plain:
+                target = (whole(min(cell + 4.0, frame.most)) + slot) * 4
+                turn = push(spec, scratch.scatter, turn, target, far)
+            cell, left, again = min(cell + (MOST_TAPS - 1), frame.most), tails[-1], True
     return turn
 
 

@@ -47,6 +47,8 @@ class Projector(ABC):
 
     #: The kind of kernel, for users to see.
     name: str
+    #: What one of its pixel-views costs; this decides when a second thread pays.
+    effort = 1
 
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.options, self.dtype = table, options, options.dtype
@@ -113,9 +115,9 @@ class Projector(ABC):
 
             return work
 
-        cost = self.pixels / count + plan.BIN_COST * math.prod(self.table.bins)
+        cost = self.effort * self.pixels / count + plan.BIN_COST * math.prod(self.table.bins)
         tick = rescaled(tick, self.pixels / count / cost)
-        run(make_work, count * views, cost, self.threads, tick, min(batch, plan.MOST_VIEWS))
+        run(make_work, count * views, cost, self.threads, tick, min(batch, plan.FEWEST_VIEWS))
         if count > 1:
             with np.errstate(all="ignore"):
                 np.sum(parts, axis=0, out=out)
@@ -141,8 +143,8 @@ class Projector(ABC):
         self, make_work: Callable[[], Work], tiles: int, size: int, layers: int, tick: Tick
     ) -> None:
         """Share out `tiles` of `size` pixels, which each meet `layers` views or slices of views."""
-        tick = rescaled(tick, self.pixels / (tiles * size))
-        run(make_work, tiles, size * layers, self.threads, tick)
+        tick = rescaled(tick, self.pixels / (tiles * size * self.effort))
+        run(make_work, tiles, size * layers * self.effort, self.threads, tick)
 
 
 def batches(items: slice, size: int) -> list[slice]:

@@ -9,6 +9,8 @@ from .._geometry.table import Table
 
 #: Views that share one pass over the image. Past this many, reading it costs next to nothing.
 MOST_VIEWS = 64
+#: Views in a thread's last and smallest tasks. More would leave the other threads waiting.
+FEWEST_VIEWS = 12
 #: Views per pass of a backprojection, which reads and writes the volume; one float32 sum, too.
 MOST_VIEWS_BACK = 128
 #: Pixel-views per pass of one thread, so that Ctrl-C takes effect within about a second.
@@ -28,6 +30,8 @@ TASKS = 256
 SMALLEST_PART, PIXELS_PER_BIN = 2**17, 32
 #: What padding or folding one bin costs, in pixel-views.
 BIN_COST = 8
+#: What a pixel-view of a fan costs, in those of parallel beams.
+FAN_COST = 2
 
 #: What one point of a line costs the band-limited pixel, and one complex number an FFT.
 POINT_COST, FFT_COST = 64, 32
@@ -37,7 +41,7 @@ FFT_COLUMNS = 64
 GRID_BAND = 48
 
 #: Rows per band of a 2D projection: enough to outweigh its scatter, few enough for the cache.
-LOWEST_BAND, HIGHEST_BAND = 24, 128
+LOWEST_BAND, HIGHEST_BAND = 32, 128
 #: Pixels by which a fan may spread the rays of one strip within a band.
 DRIFT = 1.0
 #: Pixels along a side of a tile of a 2D backprojection. A fan's are smaller, for float32's sake.
@@ -81,7 +85,7 @@ def tiles_per_sum(table: Table, tile: int) -> int:
 def band_height(table: Table, lanes: int) -> int:
     """Return the rows per band of a 2D projection with strips of so many `lanes`."""
     rows = min(DRIFT * table.steps.distance / lanes, HIGHEST_BAND)
-    return max(int(rows) // 8 * 8, LOWEST_BAND)
+    return max(int(rows) // 16 * 16, LOWEST_BAND)
 
 
 def odd_pitch(length: int, per_line: int = 16) -> int:

@@ -25,14 +25,14 @@ class PlaneProjector(Projector):
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
         self._keep_accurate()
+        self.effort = 1 if table.beam == PARALLEL else plan.FAN_COST
         self._strip_spec, self._block_spec = self._strips(), self._largest_block()
 
     def _strips(self) -> Spec:
-        """Choose the taps for what a lane sweeps: those of pixels as wide as bins, or the most."""
+        """Choose the taps for what a lane sweeps where pixels are as wide as bins."""
         options, native = self.options, self._spec().native
-        sweep = (1 + options.area) * (1 if self.table.beam == PARALLEL else 1 + plan.DRIFT / 2)
-        usual, needed = math.ceil(sweep), sweep * self.table.steps.typical[0]
-        taps = options.degree + 1 + usual if needed <= usual + 1e-9 else strips.MOST_TAPS
+        sweep = 1 + options.area + (self.table.beam != PARALLEL)  # in pixels, with a fan's drift
+        taps = options.degree + 1 + sweep
         # A fan's rays drift apart, so its strips are narrower.
         registers = 2 if self.table.beam == PARALLEL else 16 // native
         return self._spec(taps, registers=registers)
@@ -42,14 +42,18 @@ class PlaneProjector(Projector):
         if self.options.path == "portable":
             return self._spec(registers=4)
         steps = self.table.steps
-        step = min(steps.longest.max(), 1.25 * steps.typical[0])
+        # Few tiles have the longest steps, but those whose windows do not fit are far slower.
+        step = min((2 * steps.longest.max() + steps.typical[0]) / 3, 2 * steps.typical[0])
         usual = 4 if self._spec().native == 16 else 2
         for registers, wide in (usual, False), (usual, True), (1, True):
             spec = self._spec(registers=registers, wide=wide)
             span = math.hypot(spec.block_height - 1, spec.block_width - 1)
             if span * step <= spec.window - 1.01:
                 return spec
-        self.slow_paths.append("pixels are too wide for permutes, so the backprojection gathers")
+        if span * steps.typical[0] > spec.window - 1.01:
+            self.slow_paths.append(
+                "pixels are too wide for permutes, so the backprojection gathers"
+            )
         return spec
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
