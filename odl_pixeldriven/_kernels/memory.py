@@ -126,7 +126,7 @@ def prefetch(_: Any, array: Any, start: Any, stop: Any) -> Any:
     size = array.dtype.bitwidth // 8
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = _Memory(context, builder, array, args[0]).array.data
+        data = context.make_array(array)(context, builder, args[0]).data
         with cgutils.for_range_slice(builder, args[1], args[2], I64(64 // size)) as (at, _):
             address = builder.bitcast(builder.gep(data, [at]), cgutils.voidptr_t)
             call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))

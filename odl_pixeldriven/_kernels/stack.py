@@ -7,24 +7,27 @@ Stores are what costs, so both directions sum in registers. Back, a pixel collec
 Forward, the pixels of a tile are sorted by their cells, and each cell collects its pixels.
 """
 
+import math
 from typing import NamedTuple
 
 from numpy import uint64 as uint
 from numpy.typing import NDArray
 
-from .beams import Frame, cast, centre, frame_at, ramps
+from .beams import Frame, cast, centre, frame_at, longest_steps, ramps
 from .compiler import ZERO, inline, kernel
-from .footprint import PAD, counted_from, first_cell, high_end, low_end, reaches, tail
-from .lanes import difference, largest, splat, whole
-from .memory import item, load, store
-from .spec import Spec
-from .tiles import Pair, add_span, copy_span, lane_grid, tile_at
+from .footprint import PAD, counted_from, first_cell, high_end, low_end, reaches, tail, taps_for
+from .lanes import Vector, difference, largest, splat, whole
+from .memory import item, load, prefetch, store
+from .spec import PARALLEL, Spec
+from .tiles import Pair, copy_span, put_span, tile_at
 
 #: Rows and columns of a tile.
 ROWS, COLUMNS = 16, 16
 PIXELS = ROWS * COLUMNS
+#: Pixels are numbered square by square, so that those in a row need few bins and cache sets.
+SQUARE = 4
 #: Sets of weights that a pixel collects at once. Their bins then stay in the first-level cache.
-SETS = 4
+SETS = 6
 #: Numbers from one plane of weights to the next; the extra keeps them in different cache sets.
 PLANE = PIXELS + 16
 
@@ -32,7 +35,8 @@ PLANE = PIXELS + 16
 class Scratch(NamedTuple):
     """One thread's tile and notes. A *set* gives each pixel a cell, and weights for two bins."""
 
-    voxels: NDArray  #: (`ROWS`, `COLUMNS`, lanes)
+    voxels: NDArray  #: (`PIXELS`, lanes)
+    grid: NDArray  #: each pixel's row, and then its column, counted from the tile's centre
     weights: NDArray  #: two planes per set
     cells: NDArray  #: int32, one plane per set
     left: NDArray  #: each pixel's tail after the sets so far
@@ -41,69 +45,128 @@ class Scratch(NamedTuple):
 
 
 @inline
-def _weigh(
-    spec: Spec, frame: Frame, first: int, skip: int, number: int, out: Scratch
-) -> tuple[bool, int, int]:
-    """Fill set `number` for the bins that lie `skip` past each pixel's first.
+def _number(i: int, j: int) -> int:
+    return (i // SQUARE * COLUMNS + j // SQUARE * SQUARE + i % SQUARE) * SQUARE + j % SQUARE
 
-    Cells count from `first`. Return whether more bins follow, and the least and largest cell.
-    """
-    more, zero = False, splat(spec, 0.0)
+
+@inline
+def _lay_out(grid: NDArray) -> None:
+    for i in range(ROWS):
+        for j in range(COLUMNS):
+            grid[0, _number(i, j)] = i - 0.5 * (ROWS - 1)
+            grid[1, _number(i, j)] = j - 0.5 * (COLUMNS - 1)
+
+
+@inline
+def _is_plain(spec: Spec, frame: Frame) -> bool:
+    """Tell whether a tile is clear of the source, and none of its pixels feeds over two bins."""
+    down, across = longest_steps(spec, frame, 0.5 * ROWS, 0.5 * COLUMNS)
+    return down < math.inf and taps_for(spec, max(down, across)) <= 2
+
+
+@inline
+def _weigh_as(
+    spec: Spec, frame: Frame, plain: bool, first: int, skip: int, number: int, out: Scratch
+) -> tuple[bool, int, int]:
+    more, zero, at = False, splat(spec, 0.0), ZERO
     least, most = splat(spec, frame.most), splat(spec, frame.least)
-    for at in range(0, PIXELS, spec.lanes):
-        i, j = lane_grid(spec, at, COLUMNS)
-        ramp = ramps(frame, i - 0.5 * (ROWS - 1), j - 0.5 * (COLUMNS - 1))
-        shadow, gain = cast(spec, frame, centre(frame), ramp, zero, False)
-        cell = min(first_cell(low_end(spec, shadow), frame.least, frame.most) + skip, frame.most)
-        near, before = counted_from(shadow, cell), load(spec, out.left, at) if skip else zero + 1.0
-        one, two = tail(spec, near, 1.0), zero
-        if (spec.area or spec.degree > 1) and reaches(
-            spec, high_end(spec, shadow), frame.most, cell + 1.0
-        ):
-            two, more = tail(spec, near, 2.0), True
-        if spec.area or spec.degree > 1:
+    while at < PIXELS:
+        ramp = ramps(frame, load(spec, out.grid, at), load(spec, out.grid, PIXELS + at))
+        shadow, gain = cast(spec, frame, centre(frame), ramp, zero, plain)
+        cell = first_cell(low_end(spec, shadow), frame.least, frame.most)
+        before, two = zero + 1.0, zero
+        if not plain and skip:
+            cell, before = min(cell + skip, frame.most), load(spec, out.left, at)
+        near = counted_from(shadow, cell)
+        one = tail(spec, near, 1.0)
+        if not plain and (spec.area or spec.degree > 1):
+            if reaches(spec, high_end(spec, shadow), frame.most, cell + 1.0):
+                two, more = tail(spec, near, 2.0), True
             store(out.left, at, two)
             one = min(one, before)
         store(out.weights, 2 * number * PLANE + at, difference(before, one) * gain)
         store(out.weights, (2 * number + 1) * PLANE + at, difference(one, two) * gain)
         store(out.cells, number * PLANE + at, whole(cell) + first)
-        least, most = min(least, cell), max(most, cell)
+        least, most, at = min(least, cell), max(most, cell), at + spec.lanes
     return more, first - int(largest(-least)), first + int(largest(most))
 
 
 @inline
-def _project_set(spec: Spec, least: int, most: int, scratch: Scratch, data: NDArray) -> None:
+def _weigh(
+    spec: Spec, frame: Frame, plain: bool, first: int, skip: int, number: int, out: Scratch
+) -> tuple[bool, int, int]:
+    """Fill set `number` for the bins that lie `skip` past each pixel's first.
+
+    Cells count from `first`. Return whether more bins follow, and the least and largest cell.
+    """
+    if plain:
+        return _weigh_as(spec, frame, True, first, skip, number, out)
+    return _weigh_as(spec, frame, False, first, skip, number, out)
+
+
+@inline
+def _collect_chain(spec: Spec, pixel: int, entire: bool, scratch: Scratch) -> tuple[Vector, Vector]:
+    """Return what a chain of pixels gives its two bins. Their weights may add up to one."""
+    near = far = splat(spec, 0.0)
+    while pixel >= 0:
+        slab = load(spec, scratch.voxels, pixel * spec.lanes)
+        near += slab if entire else slab * item(scratch.weights, pixel)
+        far += slab * item(scratch.weights, PLANE + pixel)
+        pixel = ZERO + item(scratch.links, pixel)
+    return difference(near, far) if entire else near, far
+
+
+@inline
+def _project_set(
+    spec: Spec, plain: bool, least: int, most: int, scratch: Scratch, data: NDArray
+) -> None:
     """Add the tile to one view's bins, by set 0, whose cells lie from `least` to `most`."""
-    voxels, weights, cells, _, chains, links = scratch
+    cells, chains, links = scratch.cells, scratch.chains, scratch.links
+    prefetch(data, least * spec.lanes, (most + 2) * spec.lanes)
     for pixel in range(PIXELS):
         own = uint(item(cells, pixel))
         links[uint(pixel)], chains[own] = chains[own], pixel
-    far = splat(spec, 0.0)
+    left = splat(spec, 0.0)
     for cell in range(least, most + 1):
-        near, far, pixel = far, splat(spec, 0.0), ZERO + item(chains, cell)
+        pixel, total = ZERO + item(chains, cell), load(spec, data, cell * spec.lanes) + left
         chains[uint(cell)] = -1
-        while pixel >= 0:
-            slab = load(spec, voxels, pixel * spec.lanes)
-            near, far = (
-                near + slab * item(weights, pixel),
-                far + slab * item(weights, PLANE + pixel),
-            )
-            pixel = ZERO + item(links, pixel)
-        store(data, cell * spec.lanes, load(spec, data, cell * spec.lanes) + near)
-    store(data, (most + 1) * spec.lanes, load(spec, data, (most + 1) * spec.lanes) + far)
+        if plain and spec.beam == PARALLEL:
+            near, left = _collect_chain(spec, pixel, True, scratch)
+        else:
+            near, left = _collect_chain(spec, pixel, False, scratch)
+        store(data, cell * spec.lanes, total + near)
+    store(data, (most + 1) * spec.lanes, load(spec, data, (most + 1) * spec.lanes) + left)
+
+
+@inline
+def _add_set(
+    spec: Spec, total: Vector, pixel: int, n: int, scratch: Scratch, data: NDArray
+) -> Vector:
+    at, there = 2 * n * PLANE + pixel, item(scratch.cells, n * PLANE + pixel) * spec.lanes
+    total += load(spec, data, there) * item(scratch.weights, at)
+    return total + load(spec, data, there + spec.lanes) * item(scratch.weights, at + PLANE)
 
 
 @inline
 def _collect_sets(spec: Spec, count: int, scratch: Scratch, data: NDArray) -> None:
     """Add the bins of the first `count` sets to the tile."""
-    voxels, weights, cells = scratch[:3]
     for pixel in range(PIXELS):
-        total = load(spec, voxels, pixel * spec.lanes)
-        for n in range(count):
-            at, there = 2 * n * PLANE + pixel, item(cells, n * PLANE + pixel) * spec.lanes
-            total += load(spec, data, there) * item(weights, at)
-            total += load(spec, data, there + spec.lanes) * item(weights, at + PLANE)
-        store(voxels, pixel * spec.lanes, total)
+        total = load(spec, scratch.voxels, pixel * spec.lanes)
+        for n in range(0, count - 1, 2):
+            total = _add_set(spec, total, pixel, n, scratch, data)
+            total = _add_set(spec, total, pixel, n + 1, scratch, data)
+        if count % 2:
+            total = _add_set(spec, total, pixel, count - 1, scratch, data)
+        store(scratch.voxels, pixel * spec.lanes, total)
+
+
+@inline
+def _fetch(spec: Spec, volume: NDArray, slab: int, tile: int, part: Pair) -> None:
+    """Have part ``part[0]`` of ``part[1]`` of a tile brought to the cache."""
+    i0, j0, rows, columns = tile_at(tile, (ROWS, COLUMNS), volume.shape[0], volume.shape[1])
+    for n in range(PIXELS * part[0] // part[1], PIXELS * (part[0] + 1) // part[1]):
+        if n // COLUMNS < rows and n % COLUMNS < columns:
+            prefetch(volume[i0 + n // COLUMNS, j0 + n % COLUMNS], slab, slab + spec.lanes)
 
 
 @inline
@@ -126,19 +189,26 @@ def forward(
 ) -> None:
     """Add the projections of some `tiles` of the slab from slice `slab` to `data`."""
     voxels = scratch.voxels
+    _lay_out(scratch.grid)
     for tile in range(tiles[0], tiles[1]):
         i0, j0, rows, _ = tile_at(tile, (ROWS, COLUMNS), volume.shape[0], volume.shape[1])
         for i in range(ROWS):
             for j in range(COLUMNS):
                 if i < rows and spans[i0 + i, 0] <= j0 + j < spans[i0 + i, 1]:
-                    copy_span(volume[i0 + i, j0 + j], (0, volume.shape[2]), slab, voxels[i, j])
+                    copy_span(
+                        volume[i0 + i, j0 + j], (0, volume.shape[2]), slab, voxels[_number(i, j)]
+                    )
                 else:
-                    voxels[i, j] = 0.0
+                    voxels[_number(i, j)] = 0.0
         for q in range(len(views)):
             frame, skip, more = _frame(spec, views[q], data, i0, j0), ZERO, True
+            plain = _is_plain(spec, frame)
+            _fetch(spec, volume, slab, tile + 1, (q, len(views)))
             while more:  # once, unless a pixel feeds more than two bins
-                more, least, most = _weigh(spec.single, frame, frame.origin, skip, 0, scratch)
-                _project_set(spec, least, most, scratch, data[q])
+                more, least, most = _weigh(
+                    spec.single, frame, plain, frame.origin, skip, ZERO, scratch
+                )
+                _project_set(spec, plain, least, most, scratch, data[q])
                 skip += 2
 
 
@@ -150,23 +220,35 @@ def back(
     spans: NDArray,
     slab: int,
     tiles: Pair,
+    fresh: bool,
     scratch: Scratch,
     out: NDArray,
 ) -> None:
-    """Add the backprojection of `data` to some `tiles` of the slab from slice `slab`."""
+    """Add the backprojection of `data` to some `tiles` of the slab from slice `slab`.
+
+    If `out` is `fresh`, it is written to instead.
+    """
     voxels, count = scratch.voxels, ZERO
+    _lay_out(scratch.grid)
     for tile in range(tiles[0], tiles[1]):
         i0, j0, rows, columns = tile_at(tile, (ROWS, COLUMNS), out.shape[0], out.shape[1])
         voxels[:] = 0.0
         for q in range(len(views)):
             frame, skip, more = _frame(spec, views[q], data, i0, j0), ZERO, True
+            plain, first = _is_plain(spec, frame), q * data.shape[1] + frame.origin
+            _fetch(spec, out, slab, tile, (q, len(views)))
             while more:
-                first = q * data.shape[1] + frame.origin
-                more, _, _ = _weigh(spec.single, frame, first, skip, count, scratch)
+                more, least, most = _weigh(spec.single, frame, plain, first, skip, count, scratch)
+                prefetch(data, least * spec.lanes, (most + 2) * spec.lanes)
                 skip, count = skip + 2, count + 1
-                if count == SETS or (q + 1 == len(views) and not more):
-                    _collect_sets(spec, count, scratch, data)
+                if count == SETS:
+                    _collect_sets(spec, ZERO + SETS, scratch, data)
                     count = 0
+        if count:
+            _collect_sets(spec, count, scratch, data)
+            count = 0
         for i in range(i0, i0 + rows):
-            for j in range(max(j0, spans[i, 0]), min(j0 + columns, spans[i, 1])):
-                add_span(voxels[i - i0, j - j0], (0, out.shape[2]), slab, out[i, j])
+            for j in range(j0, j0 + columns):
+                found, inside = voxels[_number(i - i0, j - j0)], spans[i, 0] <= j < spans[i, 1]
+                span = ZERO, out.shape[2] if inside else ZERO
+                put_span(found, span, slab, fresh, out[i, j])

@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 from numpy.typing import NDArray
 
-from .compiler import inline
+from .compiler import ZERO, inline
 from .lanes import Vector, floor, iota
 from .spec import Spec
 
@@ -47,6 +47,19 @@ def add_span(source: NDArray, span: NDArray | Pair, first: int, target: NDArray)
     line, found = target[start : min(span[1], first + len(source))], source[start - first :]
     for n in range(len(line)):
         line[n] += found[n]
+
+
+@inline
+def put_span(
+    source: NDArray, span: NDArray | Pair, first: int, fresh: bool, target: NDArray
+) -> None:
+    """Do what `add_span` does. A `fresh` target is overwritten, outside the span with zeros."""
+    if fresh:
+        copy_span(
+            source, (span[0] - first, span[1] - first), ZERO, target[first : first + len(source)]
+        )
+    else:
+        add_span(source, span, first, target)
 
 
 @inline

@@ -117,7 +117,7 @@ class Projector(ABC):
 
         cost = self.effort * self.pixels / count + plan.BIN_COST * math.prod(self.table.bins)
         tick = rescaled(tick, self.pixels / count / cost)
-        run(make_work, count * views, cost, self.threads, tick, min(batch, plan.FEWEST_VIEWS))
+        run(make_work, count * views, cost, self.threads, tick, min(batch, plan.MOST_VIEWS))
         if count > 1:
             with np.errstate(all="ignore"):
                 np.sum(parts, axis=0, out=out)

@@ -9,8 +9,6 @@ from .._geometry.table import Table
 
 #: Views that share one pass over the image. Past this many, reading it costs next to nothing.
 MOST_VIEWS = 64
-#: Views in a thread's last and smallest tasks. More would leave the other threads waiting.
-FEWEST_VIEWS = 12
 #: Views per pass of a backprojection, which reads and writes the volume; one float32 sum, too.
 MOST_VIEWS_BACK = 128
 #: Pixel-views per pass of one thread, so that Ctrl-C takes effect within about a second.

@@ -14,8 +14,6 @@ from .arrays import ALL, Factors, part, read_only, zeros
 from .base import Projector, batches, summed, tile_count
 from .threads import Tick, Work, run, spread, unravel
 
-#: Slices per slab, at most. A tile of more would not stay near the core.
-WIDEST_SLAB = 64
 #: Cycles per pixel and view: to weigh it for a slab, and to move one register of the slab.
 WEIGHING, MOVING = 4.0, 3.5
 #: Cycles per register of pixels in the 2D kernels, for parallel beams and for fans.
@@ -28,8 +26,7 @@ class StackProjector(Projector):
     def __init__(self, table: Table, plane: Projector) -> None:
         super().__init__(table, plane.options)
         self._plane, self.dtype, self.slow_paths = plane, plane.dtype, plane.slow_paths
-        specs = [self._spec(2, registers=registers) for registers in (8, 4, 2, 1)]
-        specs = [spec for spec in specs if spec.lanes <= WIDEST_SLAB]
+        specs = [self._spec(2, registers=registers) for registers in (4, 2, 1)]
         choices = [(spec, table.slices // spec.lanes + more) for spec in specs for more in (0, 1)]
         if plane.options.period:  # the band-limited pixel has no weights to share
             choices = [(specs[0], 0)]
@@ -38,6 +35,7 @@ class StackProjector(Projector):
         self._slabs = [slice(k * lanes, min((k + 1) * lanes, table.slices)) for k in range(count)]
         self._rest = range(count * lanes, table.slices)
         self._tiles = tile_count(table.shape, (ROWS, COLUMNS))
+        self._per_view = (table.bins[0] + 2 * PAD) * lanes
         self.name = "stack" if count else "stack, slice by slice"
 
     def _cycles(self, spec: Spec, slabs: int) -> float:
@@ -47,7 +45,8 @@ class StackProjector(Projector):
 
     def _scratch(self) -> stack.Scratch:
         return stack.Scratch(
-            zeros((ROWS, COLUMNS, self._slab_spec.lanes), self.dtype),
+            zeros((PIXELS, self._slab_spec.lanes), self.dtype),
+            zeros((2, PIXELS), self.dtype),
             zeros(2 * SETS * PLANE, self.dtype),
             zeros(SETS * PLANE, np.int32),
             zeros(PIXELS, self.dtype),
@@ -60,7 +59,7 @@ class StackProjector(Projector):
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         spec, table, image = self._slab_spec, self.table, read_only(image)
-        per_view, per_sum = self._sinogram(1).size, plan.tiles_per_sum(table, PIXELS)
+        per_view, per_sum = self._per_view, plan.tiles_per_sum(table, PIXELS)
         batch = plan.views_per_pass(table, per_view, self.threads, self.pixels * spec.lanes)
 
         def make_work() -> Work:
@@ -97,27 +96,28 @@ class StackProjector(Projector):
             of_slice = [part(w, ALL, ALL, slice(k, k + 1))[..., 0] for w in weights]
             self._plane.back(sinogram[..., k], of_slice, out[..., k], tick)
 
-        batch = plan.views_per_pass_back(self.table, self._sinogram(1).size)
+        passes = batches(
+            slice(0, len(sinogram)), plan.views_per_pass_back(self.table, self._per_view)
+        )
+        data = self._sinogram(passes[-1].stop - passes[-1].start if self._slabs else 0)
         for slab in self._slabs:
-            out[..., slab] = 0
             of_slab = [part(w, ALL, ALL, slab) for w in weights]
-            for views in batches(slice(0, len(sinogram)), batch):
-                data = self._sinogram(views.stop - views.start)
-                inner = data[:, PAD:-PAD, : slab.stop - slab.start]
+            for views in passes:
+                inner = data[: views.stop - views.start, PAD:-PAD, : slab.stop - slab.start]
                 self._weigh(sinogram[views, :, slab], of_slab, views.start, inner)
-                self._back_batch(self.table.views[views], data, slab, out, tick)
+                self._back_batch(views, data, slab, out, tick)
         spread(one_slice, len(self._rest), self.pixels * len(sinogram), self.threads, tick)
 
     def _back_batch(
-        self, views: NDArray, data: NDArray, slab: slice, out: NDArray, tick: Tick
+        self, views: slice, data: NDArray, slab: slice, out: NDArray, tick: Tick
     ) -> None:
-        spec, spans = self._slab_spec, self.table.spans
+        spec, rows, spans = self._slab_spec, self.table.views[views], self.table.spans
 
         def make_work() -> Work:
             scratch = self._scratch()
             return lambda *tiles: stack.back(
-                spec, views, data, spans, slab.start, tiles, scratch, out
+                spec, rows, data, spans, slab.start, tiles, views.start == 0, scratch, out
             )
 
-        layers = len(views) * (slab.stop - slab.start)
+        layers = len(rows) * (slab.stop - slab.start)
         self._run_tiles(make_work, self._tiles, PIXELS, layers, tick)

@@ -90,12 +90,13 @@ def _quota(
 def cut(count: int, cost: float, threads: int, grain: int = 1) -> list[tuple[int, int]]:
     """Cut `count` items of `cost` pixel-views each into ever shorter tasks.
 
-    Tasks have at least `grain` items, as far as that leaves work for all threads.
+    Items are quickest a `grain` at a time. The last tasks have a third of that, so that no thread
+    waits long for another.
     """
-    least = max(int(SMALLEST_TASK / cost), min(grain, count // (2 * threads)), 1)
+    least = max(int(SMALLEST_TASK / cost), min(-(-grain // 3), count // (2 * threads)), 1)
     if count < 2 * threads * least:  # a small job is best cut once, evenly
         least = -(-count // max(min(count // least, threads), 1))
-    most = max(int(LARGEST_TASK / cost), least)
+    most = max(int(LARGEST_TASK / cost), least, grain)
     tasks, start = [], 0
     while start < count:
         share = (count - start) // (2 * threads) if threads > 1 else most
