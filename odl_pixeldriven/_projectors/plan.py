@@ -28,6 +28,8 @@ TASKS = 256
 SMALLEST_PART, PIXELS_PER_BIN = 2**17, 32
 #: What padding or folding one bin costs, in pixel-views.
 BIN_COST = 8
+#: What it costs to move a number to another layout, in pixel-views.
+COPY_COST = 8
 #: What a pixel-view of a fan costs, in those of parallel beams.
 FAN_COST = 2
 

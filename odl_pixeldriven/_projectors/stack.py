@@ -1,5 +1,8 @@
 """The projector for stacks of slices."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,14 +13,14 @@ from .._kernels.spec import PARALLEL, Spec
 from .._kernels.stack import COLUMNS, PIXELS, PLANE, ROWS, SETS
 from .._kernels.tiles import Pair
 from . import plan
-from .arrays import ALL, Factors, part, read_only, zeros
+from .arrays import ALL, Factors, empty, part, read_only, zeros
 from .base import Projector, batches, summed, tile_count
-from .threads import Tick, Work, run, spread, unravel
+from .threads import Tick, Work, in_chunks, run, spread, unravel
 
 #: Cycles per pixel and view: to weigh it for a slab, and to move one register of the slab.
 WEIGHING, MOVING = 4.0, 3.5
 #: Cycles per register of pixels in the 2D kernels, for parallel beams and for fans.
-ALONE = 7.0, 14.0
+ALONE = 6.5, 12.0
 
 
 class StackProjector(Projector):
@@ -58,6 +61,54 @@ class StackProjector(Projector):
         return zeros((views, self.table.bins[0] + 2 * PAD, self._slab_spec.lanes), self.dtype)
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
+        def one_slice(n: int, tick: Tick) -> None:
+            self._plane.forward(image[..., self._rest[n]], out[..., self._rest[n]], tick)
+
+        if self._slabs:
+            with self._interleaved(image, out) as arrays:
+                self._project_slabs(*arrays, tick)
+        spread(one_slice, len(self._rest), self.pixels * len(out), self.threads, tick)
+
+    def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
+        def one_slice(n: int, tick: Tick) -> None:
+            k = self._rest[n]
+            of_slice = [part(w, ALL, ALL, slice(k, k + 1))[..., 0] for w in weights]
+            self._plane.back(sinogram[..., k], of_slice, out[..., k], tick)
+
+        if self._slabs:
+            with self._interleaved(sinogram, out) as arrays:
+                self._back_slabs(*arrays, weights, tick)
+        spread(one_slice, len(self._rest), self.pixels * len(sinogram), self.threads, tick)
+
+    @contextmanager
+    def _interleaved(self, given: NDArray, out: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+        """Yield both arrays, or copies of their slabs where one slice lies after the other."""
+        slabs = np.s_[..., : self._slabs[-1].stop]
+        source, target = (
+            empty(x[slabs].shape, x.dtype) if abs(x.strides[2]) > abs(x.strides[1]) else x
+            for x in (given, out)
+        )
+        if source is not given:
+            self._copy_across(given[slabs], source)
+        yield source, target
+        if target is not out:
+            self._copy_across(target, out[slabs])
+
+    def _copy_across(self, source: NDArray, target: NDArray) -> None:
+        """Copy between those two layouts. NumPy alone would miss the cache for every number."""
+        _, columns, slices = source.shape
+        rows = max(plan.CHUNK // (columns * slices), 1)
+
+        def copy(some: slice) -> None:
+            size = (some.stop - some.start) * columns
+            between = np.empty((slices, plan.odd_pitch(size)), source.dtype)[:, :size]
+            between = between.T.reshape(-1, columns, slices)
+            between[...] = source[some]
+            target[some] = between
+
+        in_chunks(copy, len(source), rows, plan.COPY_COST * columns * slices, self.threads)
+
+    def _project_slabs(self, image: NDArray, out: NDArray, tick: Tick) -> None:
         spec, table, image = self._slab_spec, self.table, read_only(image)
         per_view, per_sum = self._per_view, plan.tiles_per_sum(table, PIXELS)
         batch = plan.views_per_pass(table, per_view, self.threads, self.pixels * spec.lanes)
@@ -82,31 +133,20 @@ class StackProjector(Projector):
 
             return work
 
-        def one_slice(n: int, tick: Tick) -> None:
-            self._plane.forward(image[..., self._rest[n]], out[..., self._rest[n]], tick)
+        cost = self.pixels * self._slabs[-1].stop / len(self._slabs)
+        run(make_work, len(self._slabs) * len(out), cost, self.threads, tick, batch)
 
-        if self._slabs:
-            cost = self.pixels * self._slabs[-1].stop / len(self._slabs)
-            run(make_work, len(self._slabs) * len(out), cost, self.threads, tick, batch)
-        spread(one_slice, len(self._rest), self.pixels * len(out), self.threads, tick)
-
-    def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
-        def one_slice(n: int, tick: Tick) -> None:
-            k = self._rest[n]
-            of_slice = [part(w, ALL, ALL, slice(k, k + 1))[..., 0] for w in weights]
-            self._plane.back(sinogram[..., k], of_slice, out[..., k], tick)
-
+    def _back_slabs(self, sinogram: NDArray, out: NDArray, weights: Factors, tick: Tick) -> None:
         passes = batches(
             slice(0, len(sinogram)), plan.views_per_pass_back(self.table, self._per_view)
         )
-        data = self._sinogram(passes[-1].stop - passes[-1].start if self._slabs else 0)
+        data = self._sinogram(passes[-1].stop - passes[-1].start)
         for slab in self._slabs:
             of_slab = [part(w, ALL, ALL, slab) for w in weights]
             for views in passes:
                 inner = data[: views.stop - views.start, PAD:-PAD, : slab.stop - slab.start]
                 self._weigh(sinogram[views, :, slab], of_slab, views.start, inner)
                 self._back_batch(views, data, slab, out, tick)
-        spread(one_slice, len(self._rest), self.pixels * len(sinogram), self.threads, tick)
 
     def _back_batch(
         self, views: slice, data: NDArray, slab: slice, out: NDArray, tick: Tick
