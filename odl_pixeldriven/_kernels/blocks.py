@@ -49,12 +49,11 @@ from .memory import (
     load_by_rows,
     load_window,
     pick,
-    prefetch,
     store,
 )
 from .shortcuts import lowest_bits, pinned, signed_unit
 from .spec import FLAT, PARALLEL, Spec
-from .tiles import Pair, copy_span, lane_grid, tile_at
+from .tiles import Pair, copy_span, lane_grid, prefetch_span, tile_at
 
 #: The widest window, and the most bins that a pixel may feed through windows.
 WIDEST, MOST_TAPS = 32, 16
@@ -317,7 +316,7 @@ def back(
                 frame = frame_at(spec, views[q], pitch - GAP, i, j)
                 first = q * pitch + GAP - PAD + frame.origin
                 ahead = first + 2 * pitch  # a later view most likely needs the same bins
-                prefetch(data, ahead - edge, ahead + edge)
+                prefetch_span(data, ahead - edge, ahead + edge)
                 _add_view(spec, frame, blocks, data, first, scratch)
             for block in range(blocks.total):
                 at = block // across * tall * edge + block % across * wide

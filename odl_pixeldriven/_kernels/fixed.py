@@ -19,7 +19,6 @@ from .spec import Spec
 Place: TypeAlias = Any
 
 BITS, FINE = 23, 40
-FRACTION = 2**BITS - 1
 
 
 @inline
@@ -43,11 +42,15 @@ def take_apart(spec: Spec, places: Vector) -> tuple[Vector, Vector]:
 
 
 @inline
-def locate(spec: Spec, place: Place, ramp: Vector) -> tuple[int, Vector, Vector]:
-    """Return the cell of `place`, and ``place + ramp`` taken apart as seen from that cell."""
+def locate(spec: Spec, place: Place, ramp: Vector, grain: int) -> tuple[int, Vector, Vector]:
+    """Return a cell at or before `place`, and ``place + ramp`` taken apart as seen from there.
+
+    The cell is a multiple of `grain`, a power of two.
+    """
     if spec.double:
-        start, rest = int(np.floor(place)), place - np.floor(place)
+        start = int(np.floor(place)) & -grain
+        rest = place - start
     else:
-        start, rest = place >> FINE, (place >> (FINE - BITS)) & FRACTION
+        start, rest = place >> FINE & -grain, place >> (FINE - BITS) & ((grain << BITS) - 1)
     cells, fractions = take_apart(spec, ramp + rest)
     return start, cells, fractions

@@ -11,7 +11,7 @@ from .compiler import inline, kernel
 from .footprint import PAD
 from .panel import Frame, moved, read_view, sees
 from .spec import Spec
-from .survey import COLUMNS, LINES, ROWS, Scratch, line_at, survey, walk_at
+from .survey import COLUMNS, LINES, ROWS, SIDE, Scratch, line_at, survey, walk_at
 from .tiles import Pair, add_span, brick_at, copy_span
 
 
@@ -24,7 +24,7 @@ def _look(
     radii = 0.5 * ROWS + 1.0, 0.5 * COLUMNS + 1.0, 0.5 * size[2] + 1.0
     centre = i + radii[0] - 1.5, j + radii[1] - 1.5, k + radii[2] - 1.5
     seen = sees(spec, moved(spec, frame, centre, frame.origin), bins, radii)
-    frame = moved(spec, frame, (float(i), float(j), float(k)), (PAD - 1, PAD))
+    frame = moved(spec, frame, (float(i), float(j), float(k)), (PAD - SIDE, PAD))
     return frame, seen and survey(spec.precise, frame, size, bins, spec.lanes, project, scratch)
 
 
@@ -41,7 +41,7 @@ def forward(
 ) -> None:
     """Add the projections of some `bricks` to `panels`.
 
-    A panel has one more column at either side, and rows up to a whole number of vectors.
+    A panel has `SIDE` more columns at either side, and rows up to a whole number of vectors.
     """
     voxels = scratch.voxels
     shape = ROWS, COLUMNS, voxels.shape[1] - spec.window
@@ -59,7 +59,7 @@ def forward(
                         copy_span(volume[i0 + i, j0 + j], spans[i0 + i, j0 + j], k0, target)
                 packed = True
             for n in range(LINES):
-                line, walk = line_at(scratch, n), walk_at(spec, scratch, n)
+                line, walk = line_at(spec, scratch, n), walk_at(spec, scratch, n)
                 if walk.first < walk.last:
                     if spec.upright:
                         upright.project(spec, line, walk, scratch, panels[q])
@@ -80,8 +80,8 @@ def back(
 ) -> None:
     """Add the backprojection of `data` to some `bricks` of `out`.
 
-    A view of `data` has one column of zeros before its own and two after them. Each column
-    starts with a window of zeros.
+    A view of `data` has `SIDE` columns of zeros before its own and one more after them. Each
+    column starts with a window of zeros.
     """
     voxels = scratch.voxels
     shape = ROWS, COLUMNS, voxels.shape[1] - spec.window
@@ -96,7 +96,7 @@ def back(
                 voxels[:] = 0.0
                 cleared = True
             for n in range(LINES):
-                line, walk = line_at(scratch, n), walk_at(spec, scratch, n)
+                line, walk = line_at(spec, scratch, n), walk_at(spec, scratch, n)
                 if walk.first < walk.last:
                     if spec.upright:
                         upright.back(spec, line, walk, scratch, data[q])

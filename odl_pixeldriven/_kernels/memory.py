@@ -121,17 +121,15 @@ def item(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, start: Any, stop: Any) -> Any:
-    """Hint that ``array[start:stop]`` will be read soon. Nothing is read, so any range is safe."""
-    size = array.dtype.bitwidth // 8
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Hint that ``array[at]`` will be read soon. Nothing is read, so any index is safe."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
-        with cgutils.for_range_slice(builder, args[1], args[2], I64(64 // size)) as (at, _):
-            address = builder.bitcast(builder.gep(data, [at]), cgutils.voidptr_t)
-            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))
 
-    return types.void(array, types.int64, types.int64), emit
+    return types.void(array, types.int64), emit
 
 
 @intrinsic

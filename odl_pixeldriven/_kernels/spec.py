@@ -53,6 +53,11 @@ class Spec:
         return self.path != "portable"
 
     @property
+    def split_loads(self) -> bool:
+        """Whether a register is a cache line, which some CPUs load in halves."""
+        return self.path == "avx512"
+
+    @property
     def window(self) -> int:
         """Numbers that one permute can choose from."""
         return self.native * (2 if self.wide else 1)

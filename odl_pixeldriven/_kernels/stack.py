@@ -17,9 +17,9 @@ from .beams import Frame, cast, centre, frame_at, longest_steps, ramps
 from .compiler import ZERO, inline, kernel
 from .footprint import PAD, counted_from, first_cell, high_end, low_end, reaches, tail, taps_for
 from .lanes import Vector, difference, largest, splat, whole
-from .memory import item, load, prefetch, store
+from .memory import item, load, store
 from .spec import PARALLEL, Spec
-from .tiles import Pair, copy_span, put_span, tile_at
+from .tiles import Pair, copy_span, prefetch_span, put_span, tile_at
 
 #: Rows and columns of a tile.
 ROWS, COLUMNS = 16, 16
@@ -122,7 +122,7 @@ def _project_set(
 ) -> None:
     """Add the tile to one view's bins, by set 0, whose cells lie from `least` to `most`."""
     cells, chains, links = scratch.cells, scratch.chains, scratch.links
-    prefetch(data, least * spec.lanes, (most + 2) * spec.lanes)
+    prefetch_span(data, least * spec.lanes, (most + 2) * spec.lanes)
     for pixel in range(PIXELS):
         own = uint(item(cells, pixel))
         links[uint(pixel)], chains[own] = chains[own], pixel
@@ -166,7 +166,7 @@ def _fetch(spec: Spec, volume: NDArray, slab: int, tile: int, part: Pair) -> Non
     i0, j0, rows, columns = tile_at(tile, (ROWS, COLUMNS), volume.shape[0], volume.shape[1])
     for n in range(PIXELS * part[0] // part[1], PIXELS * (part[0] + 1) // part[1]):
         if n // COLUMNS < rows and n % COLUMNS < columns:
-            prefetch(volume[i0 + n // COLUMNS, j0 + n % COLUMNS], slab, slab + spec.lanes)
+            prefetch_span(volume[i0 + n // COLUMNS, j0 + n % COLUMNS], slab, slab + spec.lanes)
 
 
 @inline
@@ -239,7 +239,7 @@ def back(
             _fetch(spec, out, slab, tile, (q, len(views)))
             while more:
                 more, least, most = _weigh(spec.single, frame, plain, first, skip, count, scratch)
-                prefetch(data, least * spec.lanes, (most + 2) * spec.lanes)
+                prefetch_span(data, least * spec.lanes, (most + 2) * spec.lanes)
                 skip, count = skip + 2, count + 1
                 if count == SETS:
                     _collect_sets(spec, ZERO + SETS, scratch, data)

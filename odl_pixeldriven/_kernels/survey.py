@@ -1,7 +1,7 @@
 """Where the lines along z of a brick land on a panel, for `lines`.
 
 A survey takes the lines as its lanes, and works in float64. Its positions put the centre of bin
-``n`` at ``n``, on a panel with one more column at either side, which takes what misses. A line
+``n`` at ``n``, on a panel with `SIDE` more columns at either side, which take what misses. A line
 keeps its depth, so its shadows are evenly spaced along both axes.
 """
 
@@ -32,8 +32,10 @@ from .tiles import Pair, Triple, lane_grid
 #: A brick has this many rows and columns of lines. It then stays in the first-level cache.
 ROWS, COLUMNS = 4, 8
 LINES = ROWS * COLUMNS
-#: The planes of the notes, and of the marks.
-NOTES, MARKS = 10, 6
+#: Columns beside the panel: as many as a vector feeds on a rolled one.
+SIDE = 3
+#: The planes of a survey's three arrays.
+NOTES, SIZES, MARKS = 6, 5, 6
 #: Windows start this much early, so that rounding leaves no lane before them.
 EARLY = 2.0**-10
 #: No line is read in longer steps than this, whatever the geometry.
@@ -46,7 +48,8 @@ class Scratch(NamedTuple):
     """One thread's brick, and its survey for one view."""
 
     voxels: NDArray  #: (`LINES` + 1, pitch), with a window of zeros before each line
-    notes: NDArray  #: float64: the real fields of `Walk` and `Line`, a plane each
+    notes: NDArray  #: float64: the positions of `Walk` and `Line`, a plane each
+    sizes: NDArray  #: their fields that fill vectors
     marks: NDArray  #: int32: their whole fields
     shares: NDArray  #: (columns, `LINES`): the gain, on an upright panel times each column's share
 
@@ -68,16 +71,17 @@ class Walk(NamedTuple):
     advance: Place  #: from one vector to the next
     ramp: Vector  #: each lane's position, counted from the least
     taps: int  #: numbers that each lane reads
-    span: int  #: numbers that all lanes read together
+    span: int  #: numbers that all lanes read together; `LONGEST` if some lie beyond the padding
+    grain: int  #: windows start at multiples of this, where they have room: such loads are quicker
 
 
 class Line(NamedTuple):
     """What a survey found of one line."""
 
     number: int
-    spacing: float  #: rows per voxel, without its sign
-    density: float  #: one over that
-    reach: float  #: as in its track along the rows
+    spacing: Vector  #: rows per voxel, without its sign
+    density: Vector  #: one over that
+    reach: Vector  #: as in its track along the rows
     column: int  #: on an upright panel, the first column that it feeds, and their number
     columns: int
     u: Track  #: on a rolled panel, its track along the columns, and its depth
@@ -138,19 +142,28 @@ def _plan_walk(
     taps = -floor(-clamp(2.0 * reach - 1e-13, 2.0, LONGEST))
     reach = reach if project else taps * 0.5  # as `own_tail` wants it
     first = floor(clamp(low + 1.0, 0.0, limit) * (1.0 / lanes)) * lanes
+    last = where_above(limit - 1.0 - low, 0.0, floor(clamp(high + 1.0, 0.0, limit)))
     run = stride * (lanes - 1)
     lead = min(run, 0.0) - EARLY
-    store(out.notes, at, start + first * stride + (1.0 - reach) + lead)
-    store(out.notes, at + LINES, stride)
-    store(out.notes, at + 2 * LINES, lead)
-    store(out.notes, at + 3 * LINES, abs(v.step))
-    store(out.notes, at + 4 * LINES, abs(inverse))
-    store(out.notes, at + 5 * LINES, v.reach)
-    store(out.marks, at + 2 * LINES, whole(taps))
-    store(
-        out.marks, at + 3 * LINES, whole(clamp(abs(run), 0.0, LONGEST) + (1.0 + 2.0 * EARLY) + taps)
+    place = start + first * stride + (1.0 - reach) + lead
+    end = place + floor((last - 1.0 - first) * (1.0 / lanes)) * lanes * stride
+    below, above = (
+        min(place, end) + (2 * lanes - 0.5),
+        (voxels if project else rows) + 0.5 - max(place, end),
     )
-    return first, where_above(limit - 1.0 - low, 0.0, floor(clamp(high + 1.0, 0.0, limit)))
+    spare = where_above(
+        below, 0.0, where_above(above, 0.0, LONGEST - clamp(abs(run), 0.0, LONGEST))
+    )
+    store(out.notes, at, place)
+    store(out.notes, at + LINES, stride * lanes)
+    store(out.sizes, at, stride)
+    store(out.sizes, at + LINES, lead)
+    store(out.sizes, at + 2 * LINES, abs(v.step))
+    store(out.sizes, at + 3 * LINES, abs(inverse))
+    store(out.sizes, at + 4 * LINES, v.reach)
+    store(out.marks, at + 2 * LINES, whole(taps))
+    store(out.marks, at + 3 * LINES, whole((LONGEST + 1.0 + 2.0 * EARLY) - spare + taps))
+    return first, last
 
 
 @inline
@@ -166,16 +179,19 @@ def survey(
         u = _track(spec, u_top, u_end, max(u_top.width, u_end.width))
         v = _track(spec, v_top, v_end, abs(v_end.centre - v_top.centre) * (1.0 / LEVER))
         if spec.upright:
-            _share_out(spec, u_top, gain, bins[0] + 2, at, out)
+            _share_out(spec, u_top, gain, bins[0] + 2 * SIDE, at, out)
         else:
-            store(out.notes, at + 6 * LINES, u.start)
-            store(out.notes, at + 7 * LINES, u.step)
-            store(out.notes, at + 8 * LINES, u.reach)
-            store(out.notes, at + 9 * LINES, 1.0 / sqrt(gain))
+            store(out.notes, at + 2 * LINES, u.start)
+            store(out.notes, at + 3 * LINES, u.step)
+            store(out.notes, at + 4 * LINES, u.reach)
+            store(out.notes, at + 5 * LINES, 1.0 / sqrt(gain))
             store(out.shares, at, gain)
         first, last = _plan_walk(spec, v, size[2], bins[1], lanes, project, at, out)
         left, right = _ends(u, size[2] - 1.0)
-        on_panel, in_brick = min(right - 1.0, bins[0] - left), min(size[0] - i, size[1] - j)
+        on_panel, in_brick = (
+            min(right - SIDE, bins[0] + (SIDE - 1) - left),
+            min(size[0] - i, size[1] - j),
+        )
         last = where_above(min(on_panel, min(in_brick, gain)), 0.0, last)
         store(out.marks, at, whole(first))
         store(out.marks, at + LINES, whole(last))
@@ -187,35 +203,45 @@ def survey(
 def walk_at(spec: Spec, scratch: Scratch, n: int) -> Walk:
     """Return the surveyed walk of line `n`."""
     notes, marks = scratch.notes, scratch.marks
-    stride = item(notes, n + LINES)
+    span, half = ZERO + item(marks, n + 3 * LINES), spec.native // 2
     return Walk(
         ZERO + item(marks, n),
         ZERO + item(marks, n + LINES),
         place_of(spec, item(notes, n)),
-        place_of(spec, stride * spec.lanes),
-        places_of(spec, iota(spec) * stride - item(notes, n + 2 * LINES)),
+        place_of(spec, item(notes, n + LINES)),
+        places_of(spec, iota(spec) * item(scratch.sizes, n) - item(scratch.sizes, n + LINES)),
         ZERO + item(marks, n + 2 * LINES),
-        ZERO + item(marks, n + 3 * LINES),
+        span,
+        half if spec.split_loads and span + half - 1 <= spec.window else ZERO + 1,
     )
 
 
 @inline
 def with_taps(walk: Walk, taps: int) -> Walk:
     """Return a walk whose taps, if they are a constant, let the compiler unroll its loops."""
-    return Walk(walk.first, walk.last, walk.place, walk.advance, walk.ramp, ZERO + taps, walk.span)
+    return Walk(
+        walk.first,
+        walk.last,
+        walk.place,
+        walk.advance,
+        walk.ramp,
+        ZERO + taps,
+        walk.span,
+        walk.grain,
+    )
 
 
 @inline
-def line_at(scratch: Scratch, n: int) -> Line:
+def line_at(spec: Spec, scratch: Scratch, n: int) -> Line:
     """Return the rest of the survey of line `n`."""
     notes, marks = scratch.notes, scratch.marks
     return Line(
         n,
-        item(notes, n + 3 * LINES),
-        item(notes, n + 4 * LINES),
-        item(notes, n + 5 * LINES),
+        splat(spec, item(scratch.sizes, n + 2 * LINES)),
+        splat(spec, item(scratch.sizes, n + 3 * LINES)),
+        splat(spec, item(scratch.sizes, n + 4 * LINES)),
         ZERO + item(marks, n + 4 * LINES),
         ZERO + item(marks, n + 5 * LINES),
-        Track(item(notes, n + 6 * LINES), item(notes, n + 7 * LINES), item(notes, n + 8 * LINES)),
-        item(notes, n + 9 * LINES),
+        Track(item(notes, n + 2 * LINES), item(notes, n + 3 * LINES), item(notes, n + 4 * LINES)),
+        item(notes, n + 5 * LINES),
     )

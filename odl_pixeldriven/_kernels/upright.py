@@ -10,15 +10,18 @@ from .compiler import inline
 from .fixed import locate
 from .footprint import Shadow, own_tail, share
 from .lanes import Vector, difference, splat, where_within
-from .memory import item, load, load_window, pick, store
+from .memory import item, load, load_window, pick, prefetch, store
 from .spec import Spec
 from .survey import LINES, Line, Scratch, Walk, with_taps
 
 
 @inline
-def held(spec: Spec, start: int, length: int) -> int:
-    """Hold a window to a line and the zeros around it, which does not change what it reads."""
-    return min(max(start, -spec.window), length)
+def held(spec: Spec, start: int, length: int, several: bool) -> int:
+    """Hold a window to a line and the zeros around it, which does not change what it reads.
+
+    The survey has made sure of that, unless the window is one of `several`.
+    """
+    return min(max(start, -spec.window), length) if several else start
 
 
 @inline
@@ -45,37 +48,41 @@ def interpolate(
 
 
 @inline
-def from_voxel(
-    spec: Spec, line: Line, window: Vector, index: Vector, fraction: Vector, tap: int, several: bool
-) -> Vector:
+def voxel_weight(spec: Spec, line: Line, fraction: Vector, taps: int, tap: int) -> Vector:
     """Return what each row gets of the voxel that is its tap number `tap`."""
-    spacing = splat(spec, line.spacing)
+    spacing = line.spacing
+    if spec.degree == 1 and not spec.area:  # the outer taps stay on one side of the hat
+        if tap == 0 and taps > 2:
+            return (spacing + spacing) - fraction * spacing
+        if tap == taps - 1:
+            return max(fraction * spacing + (2.0 - spacing * (tap + 2.0)), 0.0)
     offset = (spacing * (tap + 2.0) - line.reach) - fraction * spacing
-    weight = share(spec, offset, spacing, splat(spec, line.density))
-    return weight * picked(spec, window, index + tap, several)
+    return share(spec, offset, spacing, line.density)
 
 
 @inline
 def _project(
     spec: Spec, line: Line, walk: Walk, count: int, several: bool, scratch: Scratch, panel: NDArray
 ) -> None:
-    voxels, place, pitch = scratch.voxels, walk.place, panel.shape[1]
+    voxels, place, pitch, shares = scratch.voxels, walk.place, panel.shape[1], scratch.shares
     first, depth = line.number * voxels.shape[1] + spec.window, voxels.shape[1] - spec.window
-    for row in range(walk.first, walk.last, spec.lanes):
-        start, cell, fraction = locate(spec, place, walk.ramp)
+    near, far = item(shares, line.number), item(shares, LINES + line.number)
+    at, end = line.column * pitch + walk.first, line.column * pitch + walk.last
+    while at < end:
+        start, cell, fraction = locate(spec, place, walk.ramp, walk.grain)
         value, place = splat(spec, 0.0), place + walk.advance
         for part in range(0, walk.span if several else 1, spec.window):
-            window = load_window(spec, voxels, first + held(spec, start + part, depth))
-            value += from_voxel(spec, line, window, cell - part, fraction, 0, several)
-            value += from_voxel(spec, line, window, cell - part, fraction, 1, several)
-            for tap in range(2, walk.taps):
-                value += from_voxel(spec, line, window, cell - part, fraction, tap, several)
-        for n in range(count):
-            at, weight = (
-                (line.column + n) * pitch + row,
-                item(scratch.shares, n * LINES + line.number),
-            )
-            store(panel, at, load(spec, panel, at) + value * weight)
+            window = load_window(spec, voxels, first + held(spec, start + part, depth, several))
+            for tap in range(walk.taps):
+                weight = voxel_weight(spec, line, fraction, walk.taps, tap)
+                value += weight * picked(spec, window, cell + (tap - part), several)
+        prefetch(panel, at + panel.size)  # the next view most likely needs it
+        store(panel, at, load(spec, panel, at) + value * near)
+        store(panel, at + pitch, load(spec, panel, at + pitch) + value * far)
+        for n in range(2, count):
+            there, weight = at + n * pitch, item(shares, n * LINES + line.number)
+            store(panel, there, load(spec, panel, there) + value * weight)
+        at += spec.lanes
 
 
 @inline
@@ -98,13 +105,14 @@ def _back(
 ) -> None:
     voxels, place, pitch, shares = scratch.voxels, walk.place, panel.shape[1], scratch.shares
     first, rows = line.number * voxels.shape[1] + spec.window, pitch - spec.window
-    width, density = splat(spec, line.spacing), splat(spec, line.density)
     near, far = item(shares, line.number), item(shares, LINES + line.number)
-    for k in range(walk.first, walk.last, spec.lanes):
-        start, cell, fraction = locate(spec, place, walk.ramp)
+    k = walk.first
+    while k < walk.last:
+        start, cell, fraction = locate(spec, place, walk.ramp, walk.grain)
         value, place = load(spec, voxels, first + k), place + walk.advance
         for part in range(0, walk.span if several else 1, spec.window):
-            at = line.column * pitch + spec.window + held(spec, start + part, rows)
+            at = line.column * pitch + spec.window + held(spec, start + part, rows, several)
+            prefetch(panel, at + panel.size)
             window = (
                 load_window(spec, panel, at) * near + load_window(spec, panel, at + pitch) * far
             )
@@ -112,9 +120,10 @@ def _back(
                 window += load_window(spec, panel, at + n * pitch) * item(
                     shares, n * LINES + line.number
                 )
-            shadow = Shadow(fraction, width, density)
+            shadow = Shadow(fraction, line.spacing, line.density)
             value += interpolate(spec, window, cell - part, shadow, walk.taps, several)
         store(voxels, first + k, value)
+        k += spec.lanes
 
 
 @inline

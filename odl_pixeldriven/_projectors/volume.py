@@ -11,6 +11,7 @@ from .._geometry.table import Table
 from .._kernels import lines, survey, volume
 from .._kernels.footprint import PAD
 from .._kernels.spec import ARC
+from .._kernels.survey import SIDE
 from .._kernels.tiles import Pair
 from . import plan
 from .arrays import Factors, read_only, zeros
@@ -91,15 +92,18 @@ class LineProjector(_BrickProjector):
         depth = plan.line_length(table.shape[2], plan.LINE, spec.lanes)
         self._brick = survey.ROWS, survey.COLUMNS, depth
         columns, rows = self._bins
-        self._padded, self._inner = (columns + 3, spec.window + rows), np.s_[1:-2, spec.window :]
-        self._panel = columns + 2, plan.odd_pitch(rows)
+        self._padded = columns + 2 * SIDE + 1, plan.odd_pitch(spec.window + rows)
+        self._inner = np.s_[SIDE : SIDE + columns, spec.window : spec.window + rows]
+        self._panel = columns + 2 * SIDE, plan.odd_pitch(rows)
         self._per_view = 2 * math.prod(self._panel)
 
     def _scratch(self) -> survey.Scratch:
         count = survey.LINES
         voxels = zeros((count + 1, self._lines.window + self._brick[2]), self.dtype)
         notes, marks = zeros(survey.NOTES * count, float), zeros(survey.MARKS * count, np.int32)
-        return survey.Scratch(voxels, notes, marks, zeros((self._bins[0] + 3, count), self.dtype))
+        sizes = zeros(survey.SIZES * count, self.dtype)
+        shares = zeros((self._padded[0], count), self.dtype)
+        return survey.Scratch(voxels, notes, sizes, marks, shares)
 
     def _projection(self, image: NDArray, batch: int) -> Callable[[NDArray, Pair], NDArray]:
         scratch, spans = self._scratch(), self.table.spans
@@ -107,7 +111,7 @@ class LineProjector(_BrickProjector):
         def project(views: NDArray, bricks: Pair) -> NDArray:
             panels = zeros((len(views), *self._panel), self.dtype)
             lines.forward(self._lines, views, self._bins, image, spans, bricks, scratch, panels)
-            return panels[:, 1:-1, : self._bins[1]]
+            return panels[:, SIDE:-SIDE, : self._bins[1]]
 
         return project
 
