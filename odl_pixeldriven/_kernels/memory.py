@@ -202,8 +202,13 @@ def gather_quads(_: Any, array: Any, at: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         memory, count = _Memory(context, builder, array, args[0]), kind.count
+        # Through memory, the offsets reach the address units sooner than by extracting lanes.
+        spare = cgutils.alloca_once(builder, index.llvm)
+        builder.store(args[2], spare)
+        numbers = builder.bitcast(spare, I32.as_pointer())
         offsets = [
-            builder.sext(builder.extract_element(args[2], I32(n)), I64) for n in range(count)
+            builder.sext(builder.load_atomic(builder.gep(numbers, [I32(n)]), "monotonic", 4), I64)
+            for n in range(count)
         ]
         quads = [memory.read(builder.add(args[1], offset), 4) for offset in offsets]
         rows = _transpose(builder, [join(builder, quads[n::4]) for n in range(4)])

@@ -88,11 +88,9 @@ def _exchange(
         while True:
             index = whole(across.cell) * panel.strides[0] + whole(up.cell) * panel.strides[1]
             if scatter is None:
-                near = gather_quads(data, panel.first, index)
-                far = gather_quads(data, panel.first + panel.strides[0], index)
-                total += up.first * (a * near[0] + b * far[0]) + up.second * (
-                    a * near[1] + b * far[1]
-                )
+                bins = gather_quads(data, panel.first, index)
+                total += up.first * (a * bins[0] + b * bins[1])
+                total += up.second * (a * bins[2] + b * bins[3])
             else:
                 index += copy_offsets(spec, panel.copies) + panel.first
                 quad = a * up.first, a * up.second, b * up.first, b * up.second
@@ -193,11 +191,14 @@ def back(
     voxels: NDArray,
     out: NDArray,
 ) -> None:
-    """Add the backprojection of padded `data` to some `bricks` of `out`."""
+    """Add the backprojection of padded `data` to some `bricks` of `out`.
+
+    Beside each bin, `data` has that of the next column, so that a square is one short load.
+    """
     for number in range(bricks[0], bricks[1]):
         (corner, size), cleared = brick_at(number, voxels.shape, out.shape), False
         for q in range(len(views)):
-            panel, seen = _look(spec, views, q, bins, corner, voxels.shape[2], ZERO + 1)
+            panel, seen = _look(spec, views, q, bins, corner, voxels.shape[2], ZERO + 2)
             if not seen:
                 continue
             if not cleared:

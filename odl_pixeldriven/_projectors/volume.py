@@ -35,8 +35,8 @@ class _BrickProjector(Projector):
     name = "3D"
     _brick: tuple[int, int, int]
     #: Of one view, as the backprojection reads it; where its bins lie; numbers per view forward.
-    _padded: tuple[int, int]
-    _inner: tuple[slice, slice]
+    _padded: tuple[int, ...]
+    _inner: tuple[slice | int, ...]
     _per_view: int
     #: Views per pass that the kernel's indices allow.
     _most_views = plan.MOST_VIEWS
@@ -74,6 +74,8 @@ class _BrickProjector(Projector):
         for some in batches(slice(0, len(sinogram)), batch):
             views = table.views[some]
             self._weigh(sinogram[some], weights, some.start, data[: len(views), *self._inner])
+            if data.ndim == 4:
+                data[: len(views), :-1, :, 1] = data[: len(views), 1:, :, 0]
             make_work = lambda views=views: self._backprojection(views, data, out)  # noqa: E731
             self._run_tiles(make_work, bricks, math.prod(self._brick), len(views), tick)
 
@@ -138,16 +140,18 @@ class VolumeProjector(_BrickProjector):
         longest = plan.GENERAL_LINE // (1 + int(min(table.steps.longest.max() / 2, 3)))
         self._brick = volume.EDGE, volume.EDGE, plan.line_length(table.shape[2], longest, 16)
         columns, rows = self._bins
-        self._padded, self._inner = (columns + 2 * PAD, rows + 2 * PAD), np.s_[PAD:-PAD, PAD:-PAD]
+        self._slots = (columns + 2 * PAD) * (rows + 2 * PAD)
+        self._padded = columns + 2 * PAD, rows + 2 * PAD, 2
+        self._inner = np.s_[PAD:-PAD, PAD:-PAD, 0]
         # Where many lanes meet in one bin, they would wait for each other's slot.
         self._copies = 4 if table.steps.typical.max() < 0.5 and columns * rows < 2**20 else 1
-        self._per_view = (4 * self._copies + 1) * math.prod(self._padded) // 2
-        self._most_views = (2**31 - 1) // (4 * self._copies * math.prod(self._padded))  # int32
+        self._per_view = (4 * self._copies + 1) * self._slots // 2
+        self._most_views = (2**31 - 1) // (4 * self._copies * self._slots)  # int32
 
     def _projection(self, image: NDArray, batch: int) -> Callable[[NDArray, Pair], NDArray]:
         spec, copies, spans = self._voxels, self._copies, self.table.spans
         voxels = zeros(self._brick, self.dtype)
-        scatter = self._scatter(spec, batch * copies * math.prod(self._padded), self.dtype)
+        scatter = self._scatter(spec, batch * copies * self._slots, self.dtype)
 
         def project(views: NDArray, bricks: Pair) -> NDArray:
             sums = np.zeros((len(views), *self._bins), self.dtype)
