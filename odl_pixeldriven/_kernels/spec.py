@@ -78,6 +78,16 @@ class Spec:
         return replace(self, registers=1)
 
     @property
+    def short(self) -> "Spec":
+        """The same choices with vectors of which two fit the registers of any CPU."""
+        return replace(self, registers=min(self.registers, 4))
+
+    @property
+    def short_lanes(self) -> int:
+        """Numbers per such vector."""
+        return self.short.lanes
+
+    @property
     def precise(self) -> "Spec":
         """The same choices with vectors of one register of float64, for surveys."""
         return replace(self, dtype="float64", registers=1)

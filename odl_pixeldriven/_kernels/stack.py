@@ -67,7 +67,7 @@ def _is_plain(spec: Spec, frame: Frame) -> bool:
 @inline
 def _weigh_as(
     spec: Spec, frame: Frame, plain: bool, first: int, skip: int, number: int, out: Scratch
-) -> tuple[bool, int, int]:
+) -> tuple[bool, Pair]:
     more, zero, at = False, splat(spec, 0.0), ZERO
     least, most = splat(spec, frame.most), splat(spec, frame.least)
     while at < PIXELS:
@@ -88,13 +88,13 @@ def _weigh_as(
         store(out.weights, (2 * number + 1) * PLANE + at, difference(one, two) * gain)
         store(out.cells, number * PLANE + at, whole(cell) + first)
         least, most, at = min(least, cell), max(most, cell), at + spec.lanes
-    return more, first - int(largest(-least)), first + int(largest(most))
+    return more, (first - int(largest(-least)), first + int(largest(most)))
 
 
 @inline
 def _weigh(
     spec: Spec, frame: Frame, plain: bool, first: int, skip: int, number: int, out: Scratch
-) -> tuple[bool, int, int]:
+) -> tuple[bool, Pair]:
     """Fill set `number` for the bins that lie `skip` past each pixel's first.
 
     Cells count from `first`. Return whether more bins follow, and the least and largest cell.
@@ -105,11 +105,13 @@ def _weigh(
 
 
 @inline
-def _collect_chain(spec: Spec, pixel: int, entire: bool, scratch: Scratch) -> tuple[Vector, Vector]:
+def _collect_chain(
+    spec: Spec, pixel: int, part: Pair, entire: bool, scratch: Scratch
+) -> tuple[Vector, Vector]:
     """Return what a chain of pixels gives its two bins. Their weights may add up to one."""
     near = far = splat(spec, 0.0)
     while pixel >= 0:
-        slab = load(spec, scratch.voxels, pixel * spec.lanes)
+        slab = load(spec, scratch.voxels, pixel * part[1] + part[0])
         near += slab if entire else slab * item(scratch.weights, pixel)
         far += slab * item(scratch.weights, PLANE + pixel)
         pixel = ZERO + item(scratch.links, pixel)
@@ -117,25 +119,32 @@ def _collect_chain(spec: Spec, pixel: int, entire: bool, scratch: Scratch) -> tu
 
 
 @inline
-def _project_set(
-    spec: Spec, plain: bool, least: int, most: int, scratch: Scratch, data: NDArray
+def _project_chains(
+    spec: Spec, cells: Pair, part: Pair, entire: bool, scratch: Scratch, data: NDArray
 ) -> None:
-    """Add the tile to one view's bins, by set 0, whose cells lie from `least` to `most`."""
-    cells, chains, links = scratch.cells, scratch.chains, scratch.links
-    prefetch_span(data, least * spec.lanes, (most + 2) * spec.lanes)
-    for pixel in range(PIXELS):
-        own = uint(item(cells, pixel))
-        links[uint(pixel)], chains[own] = chains[own], pixel
+    """Add the slices from ``part[0]`` of a slab of ``part[1]`` to a range of `cells`."""
     left = splat(spec, 0.0)
-    for cell in range(least, most + 1):
-        pixel, total = ZERO + item(chains, cell), load(spec, data, cell * spec.lanes) + left
-        chains[uint(cell)] = -1
+    for cell in range(cells[0], cells[1] + 2):
+        at, pixel = cell * part[1] + part[0], ZERO + item(scratch.chains, cell)
+        total = load(spec, data, at) + left
+        near, left = _collect_chain(spec, pixel, part, entire, scratch)
+        store(data, at, total + near)
+
+
+@inline
+def _project_set(spec: Spec, plain: bool, cells: Pair, scratch: Scratch, data: NDArray) -> None:
+    """Add the tile to one view's bins, by set 0, with its least and largest of `cells`."""
+    chains, links = scratch.chains, scratch.links
+    prefetch_span(data, cells[0] * spec.lanes, (cells[1] + 2) * spec.lanes)
+    for pixel in range(PIXELS):
+        own = uint(item(scratch.cells, pixel))
+        links[uint(pixel)], chains[own] = chains[own], pixel
+    for first in range(0, spec.lanes, spec.short_lanes):
         if plain and spec.beam == PARALLEL:
-            near, left = _collect_chain(spec, pixel, True, scratch)
+            _project_chains(spec.short, cells, (first, spec.lanes), True, scratch, data)
         else:
-            near, left = _collect_chain(spec, pixel, False, scratch)
-        store(data, cell * spec.lanes, total + near)
-    store(data, (most + 1) * spec.lanes, load(spec, data, (most + 1) * spec.lanes) + left)
+            _project_chains(spec.short, cells, (first, spec.lanes), False, scratch, data)
+    chains[cells[0] : cells[1] + 1] = -1
 
 
 @inline
@@ -205,10 +214,8 @@ def forward(
             plain = _is_plain(spec, frame)
             _fetch(spec, volume, slab, tile + 1, (q, len(views)))
             while more:  # once, unless a pixel feeds more than two bins
-                more, least, most = _weigh(
-                    spec.single, frame, plain, frame.origin, skip, ZERO, scratch
-                )
-                _project_set(spec, plain, least, most, scratch, data[q])
+                more, cells = _weigh(spec.single, frame, plain, frame.origin, skip, ZERO, scratch)
+                _project_set(spec, plain, cells, scratch, data[q])
                 skip += 2
 
 
@@ -238,8 +245,8 @@ def back(
             plain, first = _is_plain(spec, frame), q * data.shape[1] + frame.origin
             _fetch(spec, out, slab, tile, (q, len(views)))
             while more:
-                more, least, most = _weigh(spec.single, frame, plain, first, skip, count, scratch)
-                prefetch_span(data, least * spec.lanes, (most + 2) * spec.lanes)
+                more, cells = _weigh(spec.single, frame, plain, first, skip, count, scratch)
+                prefetch_span(data, cells[0] * spec.lanes, (cells[1] + 2) * spec.lanes)
                 skip, count = skip + 2, count + 1
                 if count == SETS:
                     _collect_sets(spec, ZERO + SETS, scratch, data)

@@ -15,7 +15,7 @@ from .._kernels.scatter import Scatter
 from .._kernels.spec import Spec
 from .._kernels.tiles import Pair
 from . import plan
-from .arrays import Factors, part, scale, zeros
+from .arrays import Factors, empty, part, scale, zeros
 from .threads import Tick, Work, default_threads, rescaled, run, run_plainly, unravel
 
 #: Returns the sums of some rows of the table over part ``n`` of ``m`` of the image.
@@ -157,15 +157,28 @@ def batches(items: slice, size: int) -> list[slice]:
     return list(map(slice, cuts, cuts[1:]))
 
 
-def summed(project: Callable[[Pair], NDArray], tiles: int, part: Pair, per_sum: int) -> NDArray:
-    """Return the sum of `project` over a part of the `tiles`, taken in two levels."""
-    mine = slice(tiles * part[0] // part[1], tiles * (part[0] + 1) // part[1])
-    first, *others = batches(mine, per_sum) or [mine]
-    total = project((first.start, first.stop))
-    for some in others:
-        with np.errstate(all="ignore"):
-            total += project((some.start, some.stop))
-    return total
+class Sums:
+    """One thread's sums over the tiles of an image, taken in two levels.
+
+    Their arrays serve batch after batch, since new memory is slow to touch.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: str, tiles: int, per_sum: int) -> None:
+        self._array = cache(lambda _level: empty(shape, dtype))
+        self._tiles, self._per_sum = tiles, per_sum
+
+    def of(self, add: Callable[[Pair, NDArray], None], views: int, part: Pair) -> NDArray:
+        """Return what `add` adds to the first `views` over a `part` of the tiles, for now."""
+        mine = slice(self._tiles * part[0] // part[1], self._tiles * (part[0] + 1) // part[1])
+        total = self._array(0)[:views]
+        for n, some in enumerate(batches(mine, self._per_sum) or [mine]):
+            sums = self._array(min(n, 1))[:views]
+            sums[...] = 0
+            add((some.start, some.stop), sums)
+            if n:
+                with np.errstate(all="ignore"):
+                    total += sums
+        return total
 
 
 def tile_count(shape: tuple[int, ...], tile: tuple[int, ...]) -> int:

@@ -1,5 +1,6 @@
 """The projector for stacks of slices."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -14,9 +15,11 @@ from .._kernels.stack import COLUMNS, PIXELS, PLANE, ROWS, SETS
 from .._kernels.tiles import Pair
 from . import plan
 from .arrays import ALL, Factors, empty, part, read_only, zeros
-from .base import Projector, batches, summed, tile_count
+from .base import Projector, Sums, batches, tile_count
 from .threads import Tick, Work, in_chunks, run, spread, unravel
 
+#: Slices per slab, at most. A tile of more would not stay near the core.
+WIDEST_SLAB = 64
 #: Cycles per pixel and view: to weigh it for a slab, and to move one register of the slab.
 WEIGHING, MOVING = 4.0, 3.5
 #: Cycles per register of pixels in the 2D kernels, for parallel beams and for fans.
@@ -29,7 +32,8 @@ class StackProjector(Projector):
     def __init__(self, table: Table, plane: Projector) -> None:
         super().__init__(table, plane.options)
         self._plane, self.dtype, self.slow_paths = plane, plane.dtype, plane.slow_paths
-        specs = [self._spec(2, registers=registers) for registers in (4, 2, 1)]
+        specs = [self._spec(2, registers=registers) for registers in (8, 4, 2, 1)]
+        specs = [spec for spec in specs if spec.lanes <= WIDEST_SLAB]
         choices = [(spec, table.slices // spec.lanes + more) for spec in specs for more in (0, 1)]
         if plane.options.period:  # the band-limited pixel has no weights to share
             choices = [(specs[0], 0)]
@@ -38,7 +42,8 @@ class StackProjector(Projector):
         self._slabs = [slice(k * lanes, min((k + 1) * lanes, table.slices)) for k in range(count)]
         self._rest = range(count * lanes, table.slices)
         self._tiles = tile_count(table.shape, (ROWS, COLUMNS))
-        self._per_view = (table.bins[0] + 2 * PAD) * lanes
+        self._view = table.bins[0] + 2 * PAD, lanes
+        self._per_view = math.prod(self._view)
         self.name = "stack" if count else "stack, slice by slice"
 
     def _cycles(self, spec: Spec, slabs: int) -> float:
@@ -56,9 +61,6 @@ class StackProjector(Projector):
             np.full(self.table.bins[0] + 2 * PAD, -1, np.int32),
             zeros(PIXELS, np.int32),
         )
-
-    def _sinogram(self, views: int) -> NDArray:
-        return zeros((views, self.table.bins[0] + 2 * PAD, self._slab_spec.lanes), self.dtype)
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         def one_slice(n: int, tick: Tick) -> None:
@@ -110,21 +112,23 @@ class StackProjector(Projector):
 
     def _project_slabs(self, image: NDArray, out: NDArray, tick: Tick) -> None:
         spec, table, image = self._slab_spec, self.table, read_only(image)
-        per_view, per_sum = self._per_view, plan.tiles_per_sum(table, PIXELS)
-        batch = plan.views_per_pass(table, per_view, self.threads, self.pixels * spec.lanes)
+        batch = plan.views_per_pass(table, self._per_view, self.threads, self.pixels * spec.lanes)
+        batch, per_sum = min(batch, len(out)), plan.tiles_per_sum(table, PIXELS)
 
         def make_work() -> Work:
-            scratch = self._scratch()
+            scratch, sums = (
+                self._scratch(),
+                Sums((batch, *self._view), self.dtype, self._tiles, per_sum),
+            )
 
             def project(slab: slice, views: slice) -> None:
-                def some(tiles: Pair) -> NDArray:
-                    rows, data = table.views[views], self._sinogram(views.stop - views.start)
-                    stack.forward(spec, rows, image, table.spans, slab.start, tiles, scratch, data)
-                    return data
+                rows = table.views[views]
 
-                sums = summed(some, self._tiles, (0, 1), per_sum)
-                sums = sums[:, PAD:-PAD, : slab.stop - slab.start]
-                self._weigh_alone(sums, (), views.start, out[views, :, slab])
+                def add(tiles: Pair, data: NDArray) -> None:
+                    stack.forward(spec, rows, image, table.spans, slab.start, tiles, scratch, data)
+
+                found = sums.of(add, len(rows), (0, 1))[:, PAD:-PAD, : slab.stop - slab.start]
+                self._weigh_alone(found, (), views.start, out[views, :, slab])
 
             def work(start: int, stop: int) -> None:
                 for n, views in unravel(start, stop, len(out)):
@@ -140,7 +144,7 @@ class StackProjector(Projector):
         passes = batches(
             slice(0, len(sinogram)), plan.views_per_pass_back(self.table, self._per_view)
         )
-        data = self._sinogram(passes[-1].stop - passes[-1].start)
+        data = zeros((passes[-1].stop - passes[-1].start, *self._view), self.dtype)
         for slab in self._slabs:
             of_slab = [part(w, ALL, ALL, slab) for w in weights]
             for views in passes:

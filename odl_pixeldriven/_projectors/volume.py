@@ -3,6 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +17,10 @@ from .._kernels.survey import SIDE
 from .._kernels.tiles import Pair
 from . import plan
 from .arrays import Factors, read_only, zeros
-from .base import Options, Project, Projector, batches, summed, tile_count
+from .base import Options, Project, Projector, Sums, batches, tile_count
 from .threads import Tick, Work
+
+Add: TypeAlias = Callable[[NDArray, Pair, NDArray], None]
 
 #: Rows per voxel for which lines pay. Outside, most lanes of their permutes would stay empty.
 LINE_STEPS = 0.15, 64.0
@@ -38,12 +42,15 @@ class _BrickProjector(Projector):
     _padded: tuple[int, ...]
     _inner: tuple[slice | int, ...]
     _per_view: int
+    #: Of one view, as the projection writes it, and where its bins lie.
+    _panel: Pair
+    _on_panel: tuple[slice, slice]
     #: Views per pass that the kernel's indices allow.
     _most_views = plan.MOST_VIEWS
 
     @abstractmethod
-    def _projection(self, image: NDArray, batch: int) -> Callable[[NDArray, Pair], NDArray]:
-        """Return one thread's function from some views and bricks to their sums."""
+    def _projection(self, image: NDArray, batch: int) -> Add:
+        """Return one thread's function that adds some views of some bricks to panels."""
 
     @abstractmethod
     def _backprojection(self, views: NDArray, data: NDArray, out: NDArray) -> Work:
@@ -56,13 +63,14 @@ class _BrickProjector(Projector):
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         table, bricks = self.table, tile_count(self.table.shape, self._brick)
         batch = min(plan.views_per_pass(table, self._per_view, self.threads), self._most_views)
-        per_sum = plan.tiles_per_sum(table, math.prod(self._brick))
+        batch, per_sum = min(batch, len(out)), plan.tiles_per_sum(table, math.prod(self._brick))
 
         def make() -> Project:
-            project = self._projection(read_only(image), batch)
-            return lambda views, part: summed(
-                lambda some: project(views, some), bricks, part, per_sum
-            )
+            add = self._projection(read_only(image), batch)
+            sums = Sums((batch, *self._panel), self.dtype, bricks, per_sum)
+            return lambda views, part: sums.of(partial(add, views), len(views), part)[
+                :, *self._on_panel
+            ]
 
         self._project_views(make, batch, out, tick)
 
@@ -97,6 +105,7 @@ class LineProjector(_BrickProjector):
         self._padded = columns + 2 * SIDE + 1, plan.odd_pitch(spec.window + rows)
         self._inner = np.s_[SIDE : SIDE + columns, spec.window : spec.window + rows]
         self._panel = columns + 2 * SIDE, plan.odd_pitch(rows)
+        self._on_panel = np.s_[SIDE:-SIDE, :rows]
         self._per_view = 2 * math.prod(self._panel)
 
     def _scratch(self) -> survey.Scratch:
@@ -107,15 +116,12 @@ class LineProjector(_BrickProjector):
         shares = zeros((self._padded[0], count), self.dtype)
         return survey.Scratch(voxels, notes, sizes, marks, shares)
 
-    def _projection(self, image: NDArray, batch: int) -> Callable[[NDArray, Pair], NDArray]:
+    def _projection(self, image: NDArray, batch: int) -> Add:
         scratch, spans = self._scratch(), self.table.spans
 
-        def project(views: NDArray, bricks: Pair) -> NDArray:
-            panels = zeros((len(views), *self._panel), self.dtype)
-            lines.forward(self._lines, views, self._bins, image, spans, bricks, scratch, panels)
-            return panels[:, SIDE:-SIDE, : self._bins[1]]
-
-        return project
+        return lambda views, bricks, panels: lines.forward(
+            self._lines, views, self._bins, image, spans, bricks, scratch, panels
+        )
 
     def _backprojection(self, views: NDArray, data: NDArray, out: NDArray) -> Work:
         spec, scratch, spans = self._lines, self._scratch(), self.table.spans
@@ -143,22 +149,20 @@ class VolumeProjector(_BrickProjector):
         self._slots = (columns + 2 * PAD) * (rows + 2 * PAD)
         self._padded = columns + 2 * PAD, rows + 2 * PAD, 2
         self._inner = np.s_[PAD:-PAD, PAD:-PAD, 0]
+        self._panel, self._on_panel = self._bins, np.s_[:, :]
         # Where many lanes meet in one bin, they would wait for each other's slot.
         self._copies = 4 if table.steps.typical.max() < 0.5 and columns * rows < 2**20 else 1
         self._per_view = (4 * self._copies + 1) * self._slots // 2
         self._most_views = (2**31 - 1) // (4 * self._copies * self._slots)  # int32
 
-    def _projection(self, image: NDArray, batch: int) -> Callable[[NDArray, Pair], NDArray]:
+    def _projection(self, image: NDArray, batch: int) -> Add:
         spec, copies, spans = self._voxels, self._copies, self.table.spans
         voxels = zeros(self._brick, self.dtype)
         scatter = self._scatter(spec, batch * copies * self._slots, self.dtype)
 
-        def project(views: NDArray, bricks: Pair) -> NDArray:
-            sums = np.zeros((len(views), *self._bins), self.dtype)
-            volume.forward(spec, views, image, spans, bricks, copies, voxels, scatter, sums)
-            return sums
-
-        return project
+        return lambda views, bricks, panels: volume.forward(
+            spec, views, image, spans, bricks, copies, voxels, scatter, panels
+        )
 
     def _backprojection(self, views: NDArray, data: NDArray, out: NDArray) -> Work:
         spec, voxels, spans = self._voxels, zeros(self._brick, self.dtype), self.table.spans
