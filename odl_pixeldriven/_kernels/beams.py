@@ -236,12 +236,12 @@ def cast(
         width, density = step * gain, b * reciprocal(step)
     else:
         root = sqrt(b * b - c * (ramp[0] + anchor[0]))  # NaN if the ray misses
-        gain = inverse_of(root, clear)
+        gain = reciprocal(root) if clear else inverse_of(root, False)  # the divider is busy
         h = c / (b + root) if clear else clamp(c / (b + root), -1e9, 1e9)
         position = atan(spec, h) * frame.scale + frame.start - origin
         di, dj = (h * fa[0] - 2.0 * fb[0]) * h + fc[0], (h * fa[1] - 2.0 * fb[1]) * h + fc[1]
-        width = larger_size(di, dj) * gain * (0.5 * frame.scale) / (1.0 + h * h)
-        density = 1.0 / width
+        step, stretch = larger_size(di, dj) * (0.5 * frame.scale), 1.0 + h * h
+        width, density = step * gain / stretch, root * stretch * reciprocal(step)
     if spec.inverting:
         gain *= gain
     return Shadow(position, width, density), gain

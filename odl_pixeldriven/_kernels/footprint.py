@@ -99,12 +99,14 @@ def tail_within(spec: Spec, shadow: Shadow, n: float, ends: Ends) -> Vector:
     x = shadow.centre - knot
     if spec.degree == 0:
         return _beyond(spec, shadow, knot)
+    if not spec.area and spec.degree == 1:
+        return unit(x)
     if not spec.area:
-        return (
-            unit(x)
-            if spec.degree == 1
-            else (unit(x) * unit(x) + (1.0 - unit(2.0 - x) * unit(2.0 - x))) * 0.5
-        )
+        into = unit(x) if knot >= ends[0] else splat(spec, 1.0)
+        if knot + 1.0 >= ends[1]:
+            return into * into * 0.5
+        short = pinned(spec, 1.0) - unit(shadow.centre - (knot + 1.0))
+        return (into * into + (pinned(spec, 1.0) - short * short)) * 0.5
     if spec.degree == 1:
         result = unit(x) + _rounding(shadow, knot) if knot > ends[0] else unit(x)
         return result - _rounding(shadow, knot + 1.0) if knot + 1.0 < ends[1] else result

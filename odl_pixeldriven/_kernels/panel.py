@@ -128,7 +128,8 @@ def step_at(spec: Spec, form: Form, depth: Form, t: Vector) -> Vector:
     """Return the width of the shadows at `t` on one axis of a flat panel, times their depth."""
     if spec.beam == PARALLEL:
         return splat(spec, max(abs(form[0]), abs(form[1]), abs(form[2])))
-    return _longest(form[0] - t * depth[0], form[1] - t * depth[1], form[2] - t * depth[2])
+    along_z = splat(spec, form[2]) if spec.level else form[2] - t * depth[2]
+    return _longest(form[0] - t * depth[0], form[1] - t * depth[1], along_z)
 
 
 @inline

@@ -56,7 +56,7 @@ SQUARE = 16
 
 
 class Sheet(NamedTuple):
-    """The image or its transpose, with a vector of zeros before and after each row."""
+    """Rows of the image or its transpose, each with a vector of zeros before and after it."""
 
     pixels: NDArray
     columns: int
@@ -76,7 +76,7 @@ class Strip(NamedTuple):
     """The part of a band between two rays, as seen from its middle."""
 
     frame: Frame
-    row: int
+    row: int  #: within the band, like all rows of a strip
     column: float
     slope: float  #: columns per row
     width: float
@@ -105,8 +105,8 @@ def pack(
 def _survey(spec: Spec, strip: Strip, sheet: Sheet, rows: Pair, out: Scratch) -> None:
     """Note where a strip lies in each of its `rows`."""
     frame, base = sheared(strip.frame, strip.slope), np.floor(strip.column)
-    for at in range(0, rows[1] - rows[0], spec.lanes):
-        i = iota(spec) + (rows[0] + at - strip.row)
+    for at in range(rows[0], rows[1], spec.lanes):
+        i = iota(spec) + (at - strip.row)
         middle = i * strip.slope + (strip.column - base)
         note(spec, frame, out.notes, at, i, floor(middle) - middle)
         start = floor(middle) - spec.lanes // 2
@@ -115,9 +115,6 @@ def _survey(spec: Spec, strip: Strip, sheet: Sheet, rows: Pair, out: Scratch) ->
             at,
             whole(clamp(start + (base + spec.lanes), 0.0, sheet.columns + spec.lanes)),
         )
-        if spec.beam == FLAT and spec.box:
-            of_rows = sharpness(spec, strip.frame, 0, float(rows[0] + at - strip.row))
-            store(out.notes, at + 2 * NOTED, of_rows)
         if spec.beam != PARALLEL:
             half = i * (0.5 * strip.flare) + 0.5 * strip.width
             left, right = whole(floor(middle - half) - start), whole(floor(middle + half) - start)
@@ -239,11 +236,11 @@ def _project_strip(
     spec: Spec, strip: Strip, sheet: Sheet, rows: Pair, slot: int, scratch: Scratch, turn: int
 ) -> int:
     """Scatter some rows of a strip to the slots from `slot`, and return the next turn."""
-    frame, count, zero = strip.frame, rows[1] - rows[0], splat(spec, 0.0)
+    frame, pixels, zero = strip.frame, sheet.pixels, splat(spec, 0.0)
     _survey(spec, strip, sheet, rows, scratch)
     low, high, together = _bounds(spec, strip, rows)
-    for first in range(0, count, count if together else 1):
-        run, pixels = (first, count if together else first + 1), sheet.pixels[rows[0] :]
+    for first in range(rows[0], rows[0] + 1 if together else rows[1]):
+        run = rows if together else (first, first + 1)
         if not together:
             shadow, _ = _shadows(spec, frame, scratch.notes, first, zero, False)
             low, high = low_end(spec, shadow), high_end(spec, shadow)
@@ -280,6 +277,15 @@ def _frame(spec: Spec, view: NDArray, bins: int, sheet: Sheet, row: int, column:
 
 
 @inline
+def _note_sharpness(spec: Spec, frame: Frame, band: Sheet, columns: Pair, out: Scratch) -> None:
+    """Note the sharpness of a band's rows and of some `columns`, for a frame at its corner."""
+    for i in range(0, len(band.pixels), spec.lanes):
+        store(out.notes, i + 2 * NOTED, sharpness(spec, frame, 0, float(i)))
+    for at in range(max(columns[0], 0), min(columns[1], band.columns) + 2 * spec.lanes, spec.lanes):
+        store(out.sharpness, at, sharpness(spec, frame, 1, float(at - spec.lanes)))
+
+
+@inline
 def _project_band(
     spec: Spec,
     view: NDArray,
@@ -293,6 +299,7 @@ def _project_band(
 ) -> int:
     """Scatter the strips that start in the section from column `left`; return the next turn."""
     row, half = (rows[0] + rows[1]) // 2, 0.5 * (rows[1] - rows[0])
+    band = Sheet(sheet.pixels[rows[0] : rows[1]], sheet.columns, sheet.turned)
     source_row, source_column = (view[13], view[12]) if sheet.turned else (view[12], view[13])
     distance = view[14] * row - source_row
     # The ray through column j of the middle row has the slope `lean + j * bend`.
@@ -308,10 +315,8 @@ def _project_band(
     end = left + SECTION if left + SECTION < sheet.columns else sheet.columns + margin
     before = _grained(lean + bend * border)
     if spec.beam == FLAT and spec.box:
-        frame = _frame(spec, view, bins, sheet, row, 0.0)
-        last = min(int(end + margin) + 3 * spec.lanes, sheet.columns + 2 * spec.lanes)
-        for at in range(max(int(border - margin), 0), last, spec.lanes):
-            store(scratch.sharpness, at, sharpness(spec, frame, 1, float(at - spec.lanes)))
+        columns = int(border - margin), int(end + margin) + spec.lanes
+        _note_sharpness(spec, _frame(spec, view, bins, sheet, rows[0], 0.0), band, columns, scratch)
     while border < end:
         border += width
         after = _grained(lean + bend * border)
@@ -319,8 +324,9 @@ def _project_band(
         seen = _rows_in_image(rows, row, column, slope, 0.5 * spec.lanes + 1.0, sheet.columns)
         if seen[0] < seen[1]:
             frame = _frame(spec, view, bins, sheet, row, column)
-            strip = Strip(frame, row, column, slope, width, after - before)
-            turn = _project_strip(spec, strip, sheet, seen, slot + frame.origin, scratch, turn)
+            strip = Strip(frame, row - rows[0], column, slope, width, after - before)
+            seen = seen[0] - rows[0], seen[1] - rows[0]
+            turn = _project_strip(spec, strip, band, seen, slot + frame.origin, scratch, turn)
         before = after
     return turn
 
