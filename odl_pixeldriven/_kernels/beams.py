@@ -261,7 +261,13 @@ def sharpness(spec: Spec, frame: Frame, axis: int, first: float) -> Vector:
 
 
 @inline
-def steepness(anchor: Values, ramp: Values, of_rows: Vector, of_columns: Vector) -> Vector:
-    """Return two over the width of shadows on a flat detector, without a division."""
+def cut(
+    anchor: Values, ramp: Values, knot: Vector, of_rows: Vector, of_columns: Vector
+) -> tuple[Vector, Vector]:
+    """Return the leans at a `knot` of a flat detector, before their clamp, and the steepness.
+
+    With the sharpness of the pixels' rows and columns, that takes no division.
+    """
     b = ramp[1] + anchor[1]
-    return b * b * at_most(of_rows, of_columns)
+    rate = b * at_most(of_rows, of_columns)
+    return (ramp[2] + anchor[2] - knot * b) * rate, b * rate

@@ -14,6 +14,7 @@ from .beams import (
     Frame,
     cast,
     centre,
+    cut,
     frame_at,
     longest_steps,
     note,
@@ -21,7 +22,6 @@ from .beams import (
     ramps,
     sharpness,
     shifted,
-    steepness,
 )
 from .compiler import ZERO, inline, kernel
 from .fixed import BITS, places_of, take_apart
@@ -91,6 +91,7 @@ class Landing(NamedTuple):
     cell: Vector  #: within the window; only the lowest bits count
     shadow: Shadow  #: as `own_tail` takes it
     start: float
+    lean: Vector  #: of the box, at the middle of the cell and before its clamp
     steepness: Vector
     gain: Vector
 
@@ -144,28 +145,22 @@ def _land(
         place = item(scratch.notes, block) if spec.double else item(scratch.starts, block + NOTED)
         cell, fraction = take_apart(spec, places_of(spec, ramp[2]) + place)
         shadow = Shadow(fraction, shadow.width, shadow.density)
-        return Landing(first, cell, shadow, 1.0, shadow.density * 2.0, gain)
+        steep = shadow.density * 2.0
+        return Landing(first, cell, shadow, 1.0, fraction * steep - 1.5 * steep, steep, gain)
     origin = splat(spec, item(scratch.notes, block + 3 * NOTED))
     rounded = cast(spec, frame, anchor, ramp, origin, True)[0].centre
     shadow, gain = cast(spec, frame, anchor, ramp, rounded + origin, True)
-    steep = steepness(anchor, ramp, *sharp) if spec.beam == FLAT else shadow.density * 2.0
-    return Landing(first, lowest_bits(rounded), shadow, -0.5, steep, gain)
-
-
-@inline
-def _lean(spec: Spec, landing: Landing, taps: int, n: int) -> Vector:
-    """Return the lean of tap `n` of the box."""
-    knot = landing.start + n - lead_for(spec, taps)
-    if spec.beam == PARALLEL:  # the same, in the order that keeps the most out of the loop
-        return signed_unit(landing.shadow.centre * landing.steepness - knot * landing.steepness)
-    return signed_unit((landing.shadow.centre - knot) * landing.steepness)
+    lean, steep = shadow.centre * (shadow.density * 2.0), shadow.density * 2.0
+    if spec.beam == FLAT:
+        lean, steep = cut(anchor, ramp, rounded + origin, *sharp)
+    return Landing(first, lowest_bits(rounded), shadow, -0.5, lean, steep, gain)
 
 
 @inline
 def _tail(spec: Spec, landing: Landing, taps: int, n: int) -> Vector:
     """Return the tail of tap `n`, or for the box its lean."""
     if spec.box:
-        return _lean(spec, landing, taps, n)
+        return signed_unit(landing.lean - landing.steepness * (n - 0.5 * taps))
     return own_tail(spec, landing.shadow, landing.start, taps, n)
 
 
@@ -186,8 +181,19 @@ def _between(spec: Spec, landing: Landing, data: NDArray) -> Vector:
     low, high = load_window(spec, data, landing.first), load_window(spec, data, landing.first + 1)
     base = low - (high - low) if spec.beam == PARALLEL and not spec.box else (low + high) * 0.5
     rise = (high - low) * 0.5 if spec.box else high - low
-    x = _lean(spec, landing, 2, 1) if spec.box else landing.shadow.centre
+    x = signed_unit(landing.lean) if spec.box else landing.shadow.centre
     return pick(base, landing.cell) + pick(rise, landing.cell) * x
+
+
+@inline
+def _around(spec: Spec, landing: Landing, data: NDArray) -> Vector:
+    """Weigh three bins by the box. The middle one gets at least half, so rounding does no harm."""
+    middle = load_window(spec, data, landing.first + 1)
+    left = pick((load_window(spec, data, landing.first) - middle) * 0.5, landing.cell)
+    right = pick((load_window(spec, data, landing.first + 2) - middle) * 0.5, landing.cell)
+    beyond = pinned(spec, 1.0) - landing.steepness * 0.5
+    value = pick(middle, landing.cell) + left * max(beyond - landing.lean, 0.0)
+    return value + right * max(beyond + landing.lean, 0.0)
 
 
 @inline
@@ -195,6 +201,8 @@ def _weigh(spec: Spec, landing: Landing, taps: int, data: NDArray) -> Vector:
     """Return the weighted sum of each lane's bins."""
     if taps == 2 and spec.permutes:
         return _between(spec, landing, data)
+    if taps == 3 and spec.permutes and spec.box:
+        return _around(spec, landing, data)
     # The first taps are written out, so that they share what they have in common.
     one, two = _tail(spec, landing, taps, 1), _tail(spec, landing, taps, 2)
     value, last = (pinned(spec, 1.0) - one) * _tap(spec, landing, data, 0), one

@@ -17,6 +17,7 @@ from .beams import (
     Frame,
     cast,
     centre,
+    cut,
     frame_at,
     longest_steps,
     note,
@@ -24,7 +25,6 @@ from .beams import (
     ramps,
     sharpness,
     sheared,
-    steepness,
     transposed,
 )
 from .compiler import ZERO, inline, kernel
@@ -131,23 +131,27 @@ def _shadows(
 
 
 @inline
-def _steepness(spec: Spec, frame: Frame, shadow: Shadow, n: int, scratch: Scratch) -> Vector:
-    """Return the steepness of the shadows of the noted row `n`."""
+def _cut(
+    spec: Spec, frame: Frame, shadow: Shadow, n: int, knot: Vector, scratch: Scratch
+) -> tuple[Vector, Vector]:
+    """Do what `cut` does, for the noted row `n` of any beam; its shadows count from `knot`."""
     if not (spec.beam == FLAT and spec.box):
-        return shadow.density * 2.0
+        return shadow.centre * (shadow.density * 2.0), shadow.density * 2.0
     of_row = splat(spec, item(scratch.notes, n + 2 * NOTED))
     of_columns = load(spec, scratch.sharpness, item(scratch.marks, n))
     ramp = ramps(frame, 0.0, iota(spec) - spec.lanes // 2)
-    return steepness(noted(scratch.notes, n), ramp, of_row, of_columns)
+    return cut(noted(scratch.notes, n), ramp, knot, of_row, of_columns)
 
 
 @inline
-def _tail(spec: Spec, shadow: Shadow, steep: Vector, n: float, plain: bool) -> Vector:
-    """Return the tail of bin `n`; for the box its lean, with a shadow that counts from bin 1."""
+def _tail(
+    spec: Spec, shadow: Shadow, at_one: tuple[Vector, Vector], n: float, plain: bool
+) -> Vector:
+    """Return the tail of bin `n`; for the box its lean, from the cut at bin 1."""
     if not spec.box:
         return next_tail(spec, shadow, n, plain)
-    first = shadow.centre * steep
-    return signed_unit(first if n == 1.0 else first - pinned(spec, n - 1.0) * steep)
+    lean, steepness = at_one
+    return signed_unit(lean if n == 1.0 else lean - pinned(spec, n - 1.0) * steepness)
 
 
 @inline
@@ -186,19 +190,19 @@ def _sum_tails(
     n, row, origin = run[0], run[0] * pixels.shape[1], cell + 1.0 if spec.box else cell
     while n < run[1]:
         shadow, gain = _shadows(spec, frame, scratch.notes, n, origin, plain)
-        steep = _steepness(spec, frame, shadow, n, scratch)
+        at_one = _cut(spec, frame, shadow, n, origin, scratch)
         mass = gain * load(spec, pixels, row + item(scratch.marks, n))
         if spec.beam != PARALLEL:
             mass = where_set(item(scratch.marks, n + NOTED), mass)
         total += mass * pinned(spec, 1.0) if spec.beam == PARALLEL else mass  # on a freer unit
-        one += _tail(spec, shadow, steep, 1.0, plain) * mass
-        two += _tail(spec, shadow, steep, 2.0, plain) * mass
+        one += _tail(spec, shadow, at_one, 1.0, plain) * mass
+        two += _tail(spec, shadow, at_one, 2.0, plain) * mass
         if taps > 3:
-            three += _tail(spec, shadow, steep, 3.0, plain) * mass
+            three += _tail(spec, shadow, at_one, 3.0, plain) * mass
         if taps > 4:
-            four += _tail(spec, shadow, steep, 4.0, plain) * mass
+            four += _tail(spec, shadow, at_one, 4.0, plain) * mass
         if taps > 5:
-            five += _tail(spec, shadow, steep, 5.0, plain) * mass
+            five += _tail(spec, shadow, at_one, 5.0, plain) * mass
         n, row = n + 1, row + pixels.shape[1]
     if spec.box:
         one, two = (one + total) * 0.5, (two + total) * 0.5
@@ -237,8 +241,8 @@ def _project_strip(
 ) -> int:
     """Scatter some rows of a strip to the slots from `slot`, and return the next turn."""
     frame, pixels, zero = strip.frame, sheet.pixels, splat(spec, 0.0)
-    _survey(spec, strip, sheet, rows, scratch)
     low, high, together = _bounds(spec, strip, rows)
+    _survey(spec, strip, sheet, rows, scratch)
     for first in range(rows[0], rows[0] + 1 if together else rows[1]):
         run = rows if together else (first, first + 1)
         if not together:

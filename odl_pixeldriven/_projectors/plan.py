@@ -6,6 +6,7 @@ Sizes that change the order of a sum depend on the problem alone, never on the t
 import math
 
 from .._geometry.table import Table
+from .._kernels.spec import PARALLEL
 
 #: Views that share one pass over the image. Past this many, reading it costs next to nothing.
 MOST_VIEWS = 64
@@ -42,10 +43,10 @@ GRID_BAND = 48
 
 #: Rows per band of a 2D projection: enough to outweigh its scatter, few enough for the cache.
 LOWEST_BAND, HIGHEST_BAND = 32, 128
-#: Pixels by which a fan may spread the rays of one strip within a band.
-DRIFT = 1.0
-#: Pixels along a side of a tile of a 2D backprojection. A fan's are smaller, for float32's sake.
-PARALLEL_TILE, FAN_TILE = 64, 32
+#: Bins by which a fan may spread the rays of one strip within a band. More would need more taps.
+DRIFT = 1.2
+#: Pixels along a side of a tile of a 2D backprojection, and from there to a source that is far.
+TILE, FAR = 64, 768
 #: Voxels per line of a brick: many to outweigh its survey, few to stay in the first-level cache.
 LINE = 256
 #: The same on the general path, where float32 must place the line's ends to 1e-5 of a bin.
@@ -84,8 +85,18 @@ def tiles_per_sum(table: Table, tile: int) -> int:
 
 def band_height(table: Table, lanes: int) -> int:
     """Return the rows per band of a 2D projection with strips of so many `lanes`."""
-    rows = min(DRIFT * table.steps.distance / lanes, HIGHEST_BAND)
+    pixels = DRIFT / min(max(table.steps.typical[0], DRIFT / 2), DRIFT)  # one to two
+    rows = min(pixels * table.steps.distance / lanes, HIGHEST_BAND)
     return max(int(rows) // 16 * 16, LOWEST_BAND)
+
+
+def tile_edge(table: Table, accurate: bool) -> int:
+    """Return the side of a 2D backprojection's tiles, if the full size is `accurate` enough.
+
+    One bound on the steps serves a whole tile, and near a source it would be a poor one.
+    """
+    whole = table.beam == PARALLEL or (accurate and table.steps.distance >= FAR)
+    return TILE if whole else TILE // 2
 
 
 def odd_pitch(length: int, per_line: int = 16) -> int:

@@ -27,6 +27,7 @@ class PlaneProjector(Projector):
         self._keep_accurate()
         self.effort = 1 if table.beam == PARALLEL else plan.FAN_COST
         self._strip_spec, self._block_spec = self._strips(), self._largest_block()
+        self._edge = plan.tile_edge(table, self.dtype == "float64" or self._suits_float32(2))
 
     def _strips(self) -> Spec:
         """Choose the taps for what a lane sweeps where pixels are as wide as bins."""
@@ -88,8 +89,7 @@ class PlaneProjector(Projector):
         self._project_views(make, max(plan.CHUNK // slots // batch, 1) * batch, out, tick)
 
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
-        spec, table = self._block_spec, self.table
-        edge = plan.PARALLEL_TILE if table.beam == PARALLEL else plan.FAN_TILE
+        spec, table, edge = self._block_spec, self.table, self._edge
         data = np.zeros((len(sinogram) + 1, blocks.GAP + table.bins[0]), self.dtype)
         self._weigh(sinogram, weights, 0, data[:-1, blocks.GAP :])
         direct = out.flags.c_contiguous and out.dtype == self.dtype
