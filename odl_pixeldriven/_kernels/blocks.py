@@ -1,8 +1,8 @@
 """Backprojection to a 2D image, tile by tile.
 
-A vector is a compact *block* of pixels. Their bins lie so close together that one contiguous
-load and a permute fetch them. A survey finds each block's window of bins beforehand, and one
-bound per tile tells whether all windows fit. Where they do not, the lanes gather one by one.
+A vector is a compact *block* of pixels, which `windows` serves. A survey finds each block's window
+of bins beforehand, and one bound per tile tells whether all windows fit. Where they do not, the
+lanes gather one by one.
 """
 
 from typing import NamedTuple
@@ -34,7 +34,6 @@ from .footprint import (
     high_end,
     lead_for,
     low_end,
-    own_tail,
     reaches,
     tail,
     taps_for,
@@ -47,16 +46,15 @@ from .memory import (
     load,
     load_by_columns,
     load_by_rows,
-    load_window,
-    pick,
     store,
 )
-from .shortcuts import lowest_bits, pinned, signed_unit
+from .shortcuts import lowest_bits
 from .spec import FLAT, PARALLEL, Spec
 from .tiles import Pair, copy_span, lane_grid, prefetch_span, tile_at
+from .windows import WIDEST, Landing, weighted_sum
 
-#: The widest window, and the most bins that a pixel may feed through windows.
-WIDEST, MOST_TAPS = 32, 16
+#: The most bins that a pixel may feed through windows.
+MOST_TAPS = 16
 #: Zeros before and after each view's bins: a window, and its shifts for the taps.
 GAP = WIDEST + MOST_TAPS
 #: Views per running float32 sum.
@@ -82,18 +80,6 @@ class Blocks(NamedTuple):
     height: int
     width: int
     half: float  #: half the tile's edge, where frames have their centre
-
-
-class Landing(NamedTuple):
-    """Where a block's pixels land."""
-
-    first: int  #: the start of its window in the data
-    cell: Vector  #: within the window; only the lowest bits count
-    shadow: Shadow  #: as `own_tail` takes it
-    start: float
-    lean: Vector  #: of the box, at the middle of the cell and before its clamp
-    steepness: Vector
-    gain: Vector
 
 
 @inline
@@ -135,8 +121,8 @@ def _survey(spec: Spec, frame: Frame, blocks: Blocks, window: int, out: Scratch)
 @inline
 def _land(
     spec: Spec, frame: Frame, block: int, first: int, sharp: tuple[Vector, Vector], scratch: Scratch
-) -> Landing:
-    """Find where a surveyed block lands, whose rows and columns are so `sharp`."""
+) -> tuple[Landing, Vector]:
+    """Return where a surveyed block lands, whose rows and columns are so `sharp`, and its gains."""
     i, j = lane_grid(spec, 0, spec.block_width)
     ramp = ramps(frame, i - 0.5 * (spec.block_height - 1), j - 0.5 * (spec.block_width - 1))
     anchor, first = noted(scratch.notes, block), first + item(scratch.starts, block)
@@ -146,77 +132,14 @@ def _land(
         cell, fraction = take_apart(spec, places_of(spec, ramp[2]) + place)
         shadow = Shadow(fraction, shadow.width, shadow.density)
         steep = shadow.density * 2.0
-        return Landing(first, cell, shadow, 1.0, fraction * steep - 1.5 * steep, steep, gain)
+        return Landing(first, cell, shadow, 1.0, fraction * steep - 1.5 * steep, steep), gain
     origin = splat(spec, item(scratch.notes, block + 3 * NOTED))
     rounded = cast(spec, frame, anchor, ramp, origin, True)[0].centre
     shadow, gain = cast(spec, frame, anchor, ramp, rounded + origin, True)
     lean, steep = shadow.centre * (shadow.density * 2.0), shadow.density * 2.0
     if spec.beam == FLAT:
         lean, steep = cut(anchor, ramp, rounded + origin, *sharp)
-    return Landing(first, lowest_bits(rounded), shadow, -0.5, lean, steep, gain)
-
-
-@inline
-def _tail(spec: Spec, landing: Landing, taps: int, n: int) -> Vector:
-    """Return the tail of tap `n`, or for the box its lean."""
-    if spec.box:
-        return signed_unit(landing.lean - landing.steepness * (n - 0.5 * taps))
-    return own_tail(spec, landing.shadow, landing.start, taps, n)
-
-
-@inline
-def _tap(spec: Spec, landing: Landing, data: NDArray, n: int) -> Vector:
-    """Return each lane's bin number `n`; halved for the box, whose leans differ by two shares."""
-    if spec.permutes:
-        window = load_window(spec, data, landing.first + n)
-        return pick(window * 0.5 if spec.box else window, landing.cell)
-    # One short load per lane, from a window that exists in name only.
-    found = gather_quads(data, landing.first, landing.cell & (WIDEST - 1))[n]
-    return found * 0.5 if spec.box else found
-
-
-@inline
-def _between(spec: Spec, landing: Landing, data: NDArray) -> Vector:
-    """Interpolate between two bins. Even with rounding, this is not negative if they are not."""
-    low, high = load_window(spec, data, landing.first), load_window(spec, data, landing.first + 1)
-    base = low - (high - low) if spec.beam == PARALLEL and not spec.box else (low + high) * 0.5
-    rise = (high - low) * 0.5 if spec.box else high - low
-    x = signed_unit(landing.lean) if spec.box else landing.shadow.centre
-    return pick(base, landing.cell) + pick(rise, landing.cell) * x
-
-
-@inline
-def _around(spec: Spec, landing: Landing, data: NDArray) -> Vector:
-    """Weigh three bins by the box. The middle one gets at least half, so rounding does no harm."""
-    middle = load_window(spec, data, landing.first + 1)
-    left = pick((load_window(spec, data, landing.first) - middle) * 0.5, landing.cell)
-    right = pick((load_window(spec, data, landing.first + 2) - middle) * 0.5, landing.cell)
-    beyond = pinned(spec, 1.0) - landing.steepness * 0.5
-    value = pick(middle, landing.cell) + left * max(beyond - landing.lean, 0.0)
-    return value + right * max(beyond + landing.lean, 0.0)
-
-
-@inline
-def _weigh(spec: Spec, landing: Landing, taps: int, data: NDArray) -> Vector:
-    """Return the weighted sum of each lane's bins."""
-    if taps == 2 and spec.permutes:
-        return _between(spec, landing, data)
-    if taps == 3 and spec.permutes and spec.box:
-        return _around(spec, landing, data)
-    # The first taps are written out, so that they share what they have in common.
-    one, two = _tail(spec, landing, taps, 1), _tail(spec, landing, taps, 2)
-    value, last = (pinned(spec, 1.0) - one) * _tap(spec, landing, data, 0), one
-    if taps > 2:
-        value, last = value + difference(one, two) * _tap(spec, landing, data, 1), two
-    if taps > 3:
-        last = _tail(spec, landing, taps, 3)
-        value += difference(two, last) * _tap(spec, landing, data, 2)
-    for n in range(4, taps):
-        before, last = last, _tail(spec, landing, taps, n)
-        value += difference(before, last) * _tap(spec, landing, data, n - 1)
-    return value + (last + pinned(spec, 1.0) if spec.box else last) * _tap(
-        spec, landing, data, taps - 1
-    )
+    return Landing(first, lowest_bits(rounded), shadow, -0.5, lean, steep), gain
 
 
 @inline
@@ -224,20 +147,19 @@ def _pick(
     spec: Spec, frame: Frame, blocks: Blocks, taps: int, data: NDArray, first: int, scratch: Scratch
 ) -> None:
     """Add one view, whose bins count from ``data[first]``, to the sums of surveyed blocks."""
-    block = top = ZERO
+    block, top, by_rows = ZERO, ZERO, spec.beam == FLAT and spec.box  # only sharpness needs rows
     while block < blocks.total:
         of_rows, left = load_by_rows(spec, scratch.sharpness, top), len(scratch.totals)
-        # Only the sharpness needs the blocks to come row by row.
-        end = block + blocks.across if spec.beam == FLAT and spec.box else blocks.total
+        end = block + blocks.across if by_rows else blocks.total
         while block < end:
-            sharp = of_rows, load_by_columns(spec, scratch.sharpness, left)
-            landing, at = _land(spec, frame, block, first, sharp, scratch), block * spec.lanes
-            value = _weigh(spec, landing, taps, data) * landing.gain
-            store(scratch.sums, at, load(spec, scratch.sums, at) + value)
-            block, left = (
-                block + 1,
-                left + (spec.block_width if spec.beam == FLAT and spec.box else 0),
+            sharp, at = (
+                (of_rows, load_by_columns(spec, scratch.sharpness, left)),
+                block * spec.lanes,
             )
+            landing, gain = _land(spec, frame, block, first, sharp, scratch)
+            value = weighted_sum(spec, landing, taps, data) * gain
+            store(scratch.sums, at, load(spec, scratch.sums, at) + value)
+            block, left = block + 1, left + spec.block_width * by_rows
         top += spec.block_height
 
 

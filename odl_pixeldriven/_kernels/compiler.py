@@ -29,6 +29,7 @@ from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.imputils import lower_constant
 from numba.core.ir_utils import build_definitions
+from numba.core.registry import CPUDispatcher
 from numba.core.untyped_passes import IRProcessing
 from numba.extending import NativeValue, models, register_model, unbox
 
@@ -142,10 +143,17 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+class _Piece(CPUDispatcher):
+    """numba would compile a function anew for each constant that it is given. LLVM sees to those."""
+
+    def get_call_template(self, args: Any, keywords: Any) -> Any:
+        return super().get_call_template(tuple(map(types.unliteral, args)), keywords)
+
+
 def inline(function: F) -> F:
     """Compile a piece of a kernel, to be merged into its callers."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _PieceCompiler}
-    return cast(F, numba.njit(**options, **_OPTIONS)(function))
+    options = {"nopython": True, "forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return cast(F, _Piece(function, targetoptions=options, pipeline_class=_PieceCompiler))
 
 
 def kernel(function: F) -> F:

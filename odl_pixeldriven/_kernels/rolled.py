@@ -74,7 +74,7 @@ def _project(
                 window = load_window(spec, voxels, own + held(spec, start + part, depth, several))
                 u = _shadows(spec, line, frame, column, start, as_real(spec, cell))
                 for tap in range(walk.taps):
-                    mass = voxel_weight(spec, line, fraction, walk.taps, tap)
+                    mass = voxel_weight(spec, line, fraction, walk, tap)
                     mass *= picked(spec, window, cell + (tap - part), several)
                     tails = _two_tails(spec, u, several)
                     total, one, two = total + mass, one + tails[0] * mass, two + tails[1] * mass

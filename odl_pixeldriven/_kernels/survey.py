@@ -71,8 +71,9 @@ class Walk(NamedTuple):
     advance: Place  #: from one vector to the next
     ramp: Vector  #: each lane's position, counted from the least
     taps: int  #: numbers that each lane reads
-    span: int  #: numbers that all lanes read together; `LONGEST` if some lie beyond the padding
+    span: int  #: numbers that all lanes read together
     grain: int  #: windows start at multiples of this, where they have room: such loads are quicker
+    unrolled: bool  #: whether the taps are a constant
 
 
 class Line(NamedTuple):
@@ -131,14 +132,8 @@ def _plan_walk(
         start, stride, reach = -v.start * inverse, inverse, v.reach * abs(inverse)
     else:
         a, b = (-v.reach - v.start) * inverse, (v.reach + (rows - 1) - v.start) * inverse
-        low, high, limit, start, stride, reach = (
-            min(a, b),
-            max(a, b),
-            float(voxels),
-            v.start,
-            v.step,
-            v.reach,
-        )
+        low, high, limit = min(a, b), max(a, b), float(voxels)
+        start, stride, reach = v.start, v.step, v.reach
     taps = -floor(-clamp(2.0 * reach - 1e-13, 2.0, LONGEST))
     reach = reach if project else taps * 0.5  # as `own_tail` wants it
     first = floor(clamp(low + 1.0, 0.0, limit) * (1.0 / lanes)) * lanes
@@ -147,13 +142,11 @@ def _plan_walk(
     lead = min(run, 0.0) - EARLY
     place = start + first * stride + (1.0 - reach) + lead
     end = place + floor((last - 1.0 - first) * (1.0 / lanes)) * lanes * stride
-    below, above = (
-        min(place, end) + (2 * lanes - 0.5),
-        (voxels if project else rows) + 0.5 - max(place, end),
-    )
-    spare = where_above(
-        below, 0.0, where_above(above, 0.0, LONGEST - clamp(abs(run), 0.0, LONGEST))
-    )
+    # Windows that might lie beyond the padding count as several, and those are held to it.
+    window, length = splat(spec, 2 * lanes), voxels if project else rows
+    safe = where_above(min(place, end) + window, 0.5, window)
+    safe = where_above(length - max(place, end), -0.5, safe)
+    span = max(clamp(abs(run), 0.0, LONGEST) + (1.0 + 2.0 * EARLY) + taps, window + 1.0 - safe)
     store(out.notes, at, place)
     store(out.notes, at + LINES, stride * lanes)
     store(out.sizes, at, stride)
@@ -162,7 +155,7 @@ def _plan_walk(
     store(out.sizes, at + 3 * LINES, abs(inverse))
     store(out.sizes, at + 4 * LINES, v.reach)
     store(out.marks, at + 2 * LINES, whole(taps))
-    store(out.marks, at + 3 * LINES, whole((LONGEST + 1.0 + 2.0 * EARLY) - spare + taps))
+    store(out.marks, at + 3 * LINES, whole(span))
     return first, last
 
 
@@ -212,23 +205,16 @@ def walk_at(spec: Spec, scratch: Scratch, n: int) -> Walk:
         places_of(spec, iota(spec) * item(scratch.sizes, n) - item(scratch.sizes, n + LINES)),
         ZERO + item(marks, n + 2 * LINES),
         span,
-        half if spec.split_loads and span + half - 1 <= spec.window else ZERO + 1,
+        half if spec.split_loads and span + half - 1 <= spec.window else 1,
+        False,
     )
 
 
 @inline
 def with_taps(walk: Walk, taps: int) -> Walk:
-    """Return a walk whose taps, if they are a constant, let the compiler unroll its loops."""
-    return Walk(
-        walk.first,
-        walk.last,
-        walk.place,
-        walk.advance,
-        walk.ramp,
-        ZERO + taps,
-        walk.span,
-        walk.grain,
-    )
+    """Return a walk with a constant for its taps, so that the compiler unrolls their loops."""
+    first, last, place, advance, ramp, _, span, grain, _ = walk
+    return Walk(first, last, place, advance, ramp, taps, span, grain, True)
 
 
 @inline

@@ -48,13 +48,14 @@ def interpolate(
 
 
 @inline
-def voxel_weight(spec: Spec, line: Line, fraction: Vector, taps: int, tap: int) -> Vector:
+def voxel_weight(spec: Spec, line: Line, fraction: Vector, walk: Walk, tap: int) -> Vector:
     """Return what each row gets of the voxel that is its tap number `tap`."""
     spacing = line.spacing
-    if spec.degree == 1 and not spec.area:  # the outer taps stay on one side of the hat
-        if tap == 0 and taps > 2:
+    if spec.degree == 1 and not spec.area and walk.unrolled:
+        # The outer taps stay on one side of the hat.
+        if tap == 0 and walk.taps > 2:
             return (spacing + spacing) - fraction * spacing
-        if tap == taps - 1:
+        if tap == walk.taps - 1:
             return max(fraction * spacing + (2.0 - spacing * (tap + 2.0)), 0.0)
     offset = (spacing * (tap + 2.0) - line.reach) - fraction * spacing
     return share(spec, offset, spacing, line.density)
@@ -74,7 +75,7 @@ def _project(
         for part in range(0, walk.span if several else 1, spec.window):
             window = load_window(spec, voxels, first + held(spec, start + part, depth, several))
             for tap in range(walk.taps):
-                weight = voxel_weight(spec, line, fraction, walk.taps, tap)
+                weight = voxel_weight(spec, line, fraction, walk, tap)
                 value += weight * picked(spec, window, cell + (tap - part), several)
         prefetch(panel, at + panel.size)  # the next view most likely needs it
         store(panel, at, load(spec, panel, at) + value * near)
