@@ -24,7 +24,7 @@ from .beams import (
     shifted,
 )
 from .compiler import ZERO, inline, kernel
-from .fixed import BITS, places_of, take_apart
+from .fixed import WHOLE, places_of, take_apart
 from .footprint import (
     PAD,
     Shadow,
@@ -83,12 +83,6 @@ class Blocks(NamedTuple):
 
 
 @inline
-def _rounder(spec: Spec) -> float:
-    """Return a number so large that adding it rounds, and leaves the result in the lowest bits."""
-    return 1.5 * 2.0 ** (52 if spec.double else 23)
-
-
-@inline
 def _note_middles(spec: Spec, blocks: Blocks, middles: NDArray) -> None:
     for at in range(0, blocks.total, spec.lanes):
         i, j = lane_grid(spec, at, blocks.across)
@@ -106,11 +100,11 @@ def _survey(spec: Spec, frame: Frame, blocks: Blocks, window: int, out: Scratch)
         store(out.starts, at, whole(clamp(start, frame.least + (PAD - GAP), frame.most)))
         if spec.beam != PARALLEL:
             note(spec, frame, out.notes, at, i, j)
-            store(out.notes, at + 3 * NOTED, start - _rounder(spec))
+            store(out.notes, at + 3 * NOTED, start - spec.rounder)
         elif out.notes.itemsize == 8:
             store(out.notes, at, shadow.centre - start)
         else:  # counting from the window keeps float32 exact in large tiles
-            store(out.starts, at + NOTED, whole((shadow.centre - start) * 2.0**BITS))
+            store(out.starts, at + NOTED, whole((shadow.centre - start) * WHOLE))
     if spec.beam == FLAT and spec.box:
         edge = len(out.totals)
         for at in range(0, edge, spec.lanes):

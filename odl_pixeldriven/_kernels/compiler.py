@@ -35,8 +35,8 @@ from numba.extending import NativeValue, models, register_model, unbox
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-#: A 0 that numba takes for any int64. For a literal or an int32, it would compile each function
-#: that gets one a second time.
+#: A 0 that numba takes for any int64. For an int32 or a tuple with a literal, it would compile
+#: each function that gets one a second time.
 ZERO: Any = np.int64(0)
 #: Seconds after one notice of compiling in which the kernels that follow need no other.
 QUIET = 15.0
@@ -99,7 +99,12 @@ _IDLE = {"inline_closure_likes", "inline_inlinables", "inline_overloads", "nopyt
 
 
 class _Compiler(CompilerBase):
+    library: type[JITCodeLibrary]
+
     def define_pipelines(self) -> list[Any]:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = self.library(codegen, self.state.func_id.func_qualname)
+        self.state.library.enable_object_caching()
         pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.add_pass_after(_InsertConstants, IRProcessing)
         pipeline.passes = [entry for entry in pipeline.passes if entry[0].name() not in _IDLE]
@@ -107,14 +112,18 @@ class _Compiler(CompilerBase):
         return [pipeline]
 
 
-class _PieceLibrary(JITCodeLibrary):
+class _KernelLibrary(JITCodeLibrary):
+    """The code of a kernel. numba would optimize each function before it does the whole."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
+class _PieceLibrary(_KernelLibrary):
     """The code of a piece, which is only ever merged into callers.
 
     numba would optimize it and make machine code of it, again at every level of the calls.
     """
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         self._shared_module = self._final_module.clone()
@@ -128,10 +137,7 @@ class _PieceLibrary(JITCodeLibrary):
 
 
 class _PieceCompiler(_Compiler):
-    def define_pipelines(self) -> list[Any]:
-        codegen = self.state.targetctx.codegen()
-        self.state.library = _PieceLibrary(codegen, self.state.func_id.func_qualname)
-        return super().define_pipelines()
+    library = _PieceLibrary
 
 
 # Reference counting is off: an atomic increment per array per call would swamp the inner loops.
@@ -144,7 +150,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 class _Piece(CPUDispatcher):
-    """numba would compile a function anew for each constant that it is given. LLVM sees to those."""
+    """A function that is compiled once for all constants that it is given; LLVM folds them."""
 
     def get_call_template(self, args: Any, keywords: Any) -> Any:
         return super().get_call_template(tuple(map(types.unliteral, args)), keywords)
@@ -176,6 +182,8 @@ def _refuse_to_interpret(*_: Any) -> None:
 
 
 class _KernelCompiler(_Compiler):
+    library = _KernelLibrary
+
     def compile_extra(self, function: Any) -> Any:
         collecting = gc.isenabled()
         gc.disable()  # numba makes millions of objects, and the collector would walk them often

@@ -19,18 +19,20 @@ from .spec import Spec
 Place: TypeAlias = Any
 
 BITS, FINE = 23, 40
+#: The number 1 in both formats.
+WHOLE, FINE_WHOLE = 2.0**BITS, 2.0**FINE
 
 
 @inline
 def place_of(spec: Spec, x: float) -> Place:
     """Return one position."""
-    return x if spec.double else int(x * 2.0**FINE)
+    return x if spec.double else int(x * FINE_WHOLE)
 
 
 @inline
 def places_of(spec: Spec, x: Vector) -> Vector:
     """Return a vector of positions."""
-    return x if spec.double else whole(x * 2.0**BITS)
+    return x if spec.double else whole(x * WHOLE)
 
 
 @inline

@@ -73,6 +73,11 @@ class Spec:
         return self.dtype == "float64"
 
     @property
+    def rounder(self) -> float:
+        """A number so large that adding it rounds, and leaves the result in the lowest bits."""
+        return 1.5 * 2.0 ** np.finfo(self.dtype).nmant
+
+    @property
     def single(self) -> "Spec":
         """The same choices with vectors of one register."""
         return replace(self, registers=1)
