@@ -22,6 +22,7 @@ from helpers import (
     wobble,
     wobble_3d,
 )
+from numpy.testing import assert_array_equal
 from reference import dense_matrix, paper_matrix
 
 import odl_pixeldriven as pd
@@ -130,6 +131,17 @@ def test_odd_geometries(geometry):
     assert_matches(pd.PixelDrivenRayTransform(space, geometry), dense_matrix(space, geometry))
 
 
+@pytest.mark.parametrize(("pixel", "profile"), [MODELS[0], MODELS[2]])
+@pytest.mark.parametrize("ratio", [0.7, 1, 1.45])
+def test_a_far_source_with_its_tall_bands_and_large_tiles(pixel, profile, ratio):
+    space = odl.uniform_discr([-1, -0.6], [1, 0.6], (135, 81), dtype="float32")
+    detector = part(-1.7, 2.3, int(135 * ratio))
+    geometry = tomo.FanBeamGeometry(ANGLES, detector, 13, 13)
+    A = pd.PixelDrivenRayTransform(space, geometry, pixel=pixel, profile=profile)
+    assert A._engine.projector._edge == 64
+    assert_matches(A, dense_matrix(space, geometry, pixel, profile))
+
+
 @pytest.mark.parametrize("dtype", ["complex64", "complex128"])
 def test_complex_spaces(dtype):
     A = pd.PixelDrivenRayTransform(square(dtype=dtype), fan())
@@ -217,6 +229,14 @@ def test_stacks(slices):
     A = pd.PixelDrivenRayTransform(space, geometry)
     assert A.kernel_info.kernel.startswith("stack")
     assert_matches(A, dense_matrix(space, geometry))
+
+
+def test_stacks_whose_slices_lie_one_after_the_other():
+    A = pd.PixelDrivenRayTransform(cube((70, 33, 35)), stack(35, views=150, bins=50))
+    for B in A, A.adjoint:
+        x, out = as_numpy(noise(B.domain)), np.full(B.range.shape, np.nan, order="F")
+        B._multiply(np.asfortranarray(x), out)
+        assert_array_equal(out, apply(B, x))
 
 
 @pytest.mark.parametrize("axis", [(1, 2, 2), (0, 0, 1)])

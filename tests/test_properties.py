@@ -91,11 +91,16 @@ def test_nan_stays_near_its_rays():
 
 
 @pytest.mark.parametrize("make", [parallel, fan])
-def test_no_negative_output_from_rounding(make):
-    A = pd.PixelDrivenRayTransform(square(96, "float32"), make(200, 140))
-    B = pd.PixelDrivenRayTransform(A.domain, A.geometry, pixel="area")
+@pytest.mark.parametrize("model", [{}, {"pixel": "area", "profile": "box"}])
+@pytest.mark.parametrize("bins", [140, 250])
+def test_no_negative_output_from_rounding(make, model, bins):
+    A = pd.PixelDrivenRayTransform(square(96, "float32"), make(200, bins), **model)
+    B = pd.PixelDrivenRayTransform(A.domain, A.geometry, pixel="area") if bins == 140 else A
     for operator in A, A.adjoint, B, B.adjoint:
-        assert apply(operator, np.maximum(as_numpy(noise(operator.domain)) - 3, 0)).min() == 0
+        x = as_numpy(noise(operator.domain))
+        # Sparse; subnormal, as the background of MLEM gets; and over many orders of magnitude.
+        for values in np.maximum(x - 3, 0), np.maximum(x - 2, 0) * 1e-41, 10 ** (5 * x) * (x > 1):
+            assert apply(operator, values).min() >= 0
 
 
 def test_a_huge_panel_keeps_its_slots_within_int32():

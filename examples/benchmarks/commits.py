@@ -10,15 +10,18 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-from problems import MODELS, PROBLEMS, QUICK, job_for
-from timing import duration, one_turn, table
+from problems import BEAMS, MODELS, PROBLEMS, QUICK, VARIANTS, job_for
+from timing import duration, one_turn, rate, table
 
 ROOT = Path(__file__).resolve().parents[2]
+#: Turns of each side per figure.
+TURNS = 1 if QUICK else 7
 #: numba's settings that hide the wider instructions from the compiler too.
 PATHS = {
     "widest": {},
@@ -45,32 +48,61 @@ def _ask(side: subprocess.Popen, *question: str) -> float:
     return float(side.stdout.readline())
 
 
-def compare(commit: str | None, path: str, problems: list[str]) -> None:
-    """Print the time of some problems, and with a `commit`, the speed-up over it."""
+@contextmanager
+def _racing(commit: str | None, path: str) -> Iterator[Callable[..., tuple[float, str]]]:
+    """Yield a function of `job_for`'s arguments: the time, and with a `commit`, the speed-up."""
     with ExitStack() as stack:
         folders = [ROOT]
         if commit:
             folders.append(Path(stack.enter_context(tempfile.TemporaryDirectory())))
-            archive = subprocess.check_output(
-                ["git", "archive", commit, "odl_pixeldriven"], cwd=ROOT
-            )
-            stack.enter_context(tarfile.open(fileobj=io.BytesIO(archive))).extractall(
-                folders[1], filter="data"
-            )
+            command = ["git", "archive", commit, "odl_pixeldriven"]
+            archive = io.BytesIO(subprocess.check_output(command, cwd=ROOT))
+            stack.enter_context(tarfile.open(fileobj=archive)).extractall(folders[1], filter="data")
         sides = [stack.enter_context(_start(folder, path)) for folder in folders]
+
+        def race(*job: str) -> tuple[float, str]:
+            turns = np.array([[_ask(side, *job) for side in sides] for _ in range(TURNS)])
+            ratio = f", {np.median(turns[:, -1] / turns[:, 0]):.2f}×" if commit else ""
+            return np.median(turns[:, 0]), ratio
+
+        yield race
+
+
+def _and_speed_up(title: str, commit: str | None) -> str:
+    return f"{title}, and speed-up over {commit}" if commit else title
+
+
+def compare(commit: str | None, path: str, problems: list[str]) -> None:
+    """Print the time of some problems, and with a `commit`, the speed-up over it."""
+    with _racing(commit, path) as race:
 
         def cell(problem: str, model: str) -> str:
             if problem.startswith(("FBP", "FDK")) and model != "point, hat":
                 return ""
-            turns = np.array(
-                [[_ask(side, problem, model) for side in sides] for _ in range(1 if QUICK else 5)]
-            )
-            ratio = f", {np.median(turns[:, -1] / turns[:, 0]):.2f}×" if commit else ""
-            return duration(np.median(turns[:, 0])) + ratio
+            seconds, ratio = race(problem, model)
+            return duration(seconds) + ratio
 
         rows = ([problem, *(cell(problem, model) for model in MODELS)] for problem in problems)
-        title = f"On the {path} path: time" + (f", and speed-up over {commit}" if commit else "")
-        table(title, ["", *MODELS], rows)
+        table(_and_speed_up(f"On the {path} path: time", commit), ["", *MODELS], rows)
+
+
+def variants(commit: str | None) -> None:
+    """Do the same away from the usual case, in rates."""
+    columns = [(beam, model) for beam in BEAMS for model in MODELS]
+    with _racing(commit, "widest") as race:
+
+        def cell(name: str, beam: str, model: str) -> str:
+            if "fan" in name and beam != "fan":
+                return ""
+            seconds, ratio = race(name, model, beam)
+            return f"{rate(VARIANTS[name](beam), seconds):.1f}{ratio}"
+
+        names = list(VARIANTS)[: 1 if QUICK else None]
+        table(
+            _and_speed_up("Other cases: billions of pixel-views per second", commit),
+            ["", *(f"{beam}, {model.split(',')[0]}" for beam, model in columns)],
+            ([name, *(cell(name, *column) for column in columns)] for name in names),
+        )
 
 
 def all_problems(commit: str | None) -> None:
@@ -92,8 +124,8 @@ def narrower_paths(commit: str | None) -> None:
 
 
 @lru_cache(maxsize=1)
-def _warm_job(problem: str, model: str) -> object:
-    job = job_for(problem, model)
+def _warm_job(*arguments: str) -> object:
+    job = job_for(*arguments)
     job()
     return job
 

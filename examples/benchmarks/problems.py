@@ -112,6 +112,35 @@ PROBLEMS: dict[str, Callable[..., pd.PixelDrivenRayTransform]] = {
 }
 
 
+def by_odl(beam: str, radius: float = 4, **options: Any) -> pd.PixelDrivenRayTransform:
+    """Return the scan that ODL's helpers pick."""
+    space = plane(beam).domain
+    if beam == "parallel":
+        geometry = tomo.parallel_beam_geometry(space, sized(360))
+    else:
+        geometry = tomo.cone_beam_geometry(space, radius, radius, sized(360))
+    return pd.PixelDrivenRayTransform(space, geometry, **options)
+
+
+#: Functions of a beam and a model's options, away from the usual case. Some are for fans alone.
+VARIANTS: dict[str, Callable[..., pd.PixelDrivenRayTransform]] = {
+    "the usual case": plane,
+    "2048², 90 views": lambda beam, **m: plane(beam, 2048, 90, 3072, **m),
+    "2048², 8 views": lambda beam, **m: plane(beam, 2048, 8, 3072, **m),
+    "128², 360 views": lambda beam, **m: plane(beam, 128, 360, 192, **m),
+    "bins of 30 pixels": lambda beam, **m: plane(beam, bins=26, **m),
+    "bins of 4 pixels": lambda beam, **m: plane(beam, bins=192, **m),
+    "bins of half a pixel": lambda beam, **m: plane(beam, bins=1536, **m),
+    "bins of a quarter pixel": lambda beam, **m: plane(beam, bins=3072, **m),
+    "ODL's default detector": by_odl,
+    "float64": lambda beam, **m: plane(beam, dtype="float64", **m),
+    "with the hat": lambda beam, **m: plane(beam, **(m | {"profile": "hat"})),
+    "with the quadratic": lambda beam, **m: plane(beam, **(m | {"profile": "quadratic"})),
+    "wide fan, radii 2 and 2": lambda beam, **m: by_odl(beam, 2, **m),
+    "curved fan": lambda _, **m: plane("curved", **m),
+}
+
+
 def random_element(space: odl.DiscretizedSpace) -> Any:
     return space.element(np.random.default_rng(0).random(space.shape, space.dtype))
 
@@ -122,8 +151,13 @@ def both_ways(A: odl.Operator) -> Callable[[], object]:
     return lambda: A.adjoint(A(x))
 
 
-def job_for(problem: str, model: str) -> Callable[[], object]:
-    """Return the job of one of the `PROBLEMS`. A batch goes through SciPy."""
+def job_for(problem: str, model: str, beam: str | None = None) -> Callable[[], object]:
+    """Return the job of one of the `PROBLEMS`, or with a `beam`, of the `VARIANTS`.
+
+    A batch goes through SciPy.
+    """
+    if beam:
+        return both_ways(VARIANTS[problem](beam, **MODELS[model]))
     A = PROBLEMS[problem](**MODELS[model])
     if problem.startswith("batch"):
         M, images = pd.as_linear_operator(A), np.ones((32, A.domain.size), "float32").T

@@ -1,9 +1,8 @@
-"""Forward plus adjoint: against peers, away from the usual case, and for the band-limited pixel."""
+"""Forward plus adjoint: against peers, on cylinders, and for the band-limited pixel."""
 
 import peers
-from odl.applications import tomo
 from problems import BEAMS, MODELS, QUICK, both_ways, cone, plane, random_element, stack
-from timing import duration, one_turn, race, rate, table, working_memory
+from timing import duration, one_turn, race, table, working_memory
 
 import odl_pixeldriven as pd
 
@@ -44,42 +43,6 @@ def against_peers() -> None:
         for name in names
     ]
     table("Against peers: time, and its ratio to our area model's", ["", *BEAMS, "cone"], rows)
-
-
-def cliffs() -> None:
-    def by_odl(beam: str, **model: str) -> pd.PixelDrivenRayTransform:
-        space = plane(beam).domain
-        geometry = (
-            tomo.parallel_beam_geometry(space)
-            if beam == "parallel"
-            else tomo.cone_beam_geometry(space, 4, 4)
-        )
-        return pd.PixelDrivenRayTransform(space, geometry, **model)
-
-    cases = {
-        "the usual case": plane,
-        "2048², 360 views": lambda beam, **m: plane(beam, 2048, 360, 3072, **m),
-        "2048², 8 views": lambda beam, **m: plane(beam, 2048, 8, 3072, **m),
-        "bins of 30 pixels": lambda beam, **m: plane(beam, bins=26, **m),
-        "bins of 4 pixels": lambda beam, **m: plane(beam, bins=192, **m),
-        "bins of half a pixel": lambda beam, **m: plane(beam, bins=1536, **m),
-        "bins of a quarter pixel": lambda beam, **m: plane(beam, bins=3072, **m),
-        "ODL's default geometry": by_odl,
-        "float64": lambda beam, **m: plane(beam, dtype="float64", **m),
-        "with the hat": lambda beam, **m: plane(beam, **(m | {"profile": "hat"})),
-        "with the quadratic": lambda beam, **m: plane(beam, **(m | {"profile": "quadratic"})),
-        "curved detector": lambda beam, **m: plane("curved", **m) if beam == "fan" else None,
-    }
-    rows = []
-    for name, make in list(cases.items())[: 1 if QUICK else None]:
-        operators = [make(beam, **model) for beam in BEAMS for model in MODELS.values()]
-        jobs = {A: both_ways(A) for A in operators if A is not None}
-        for job in jobs.values():
-            job()
-        t = race(jobs, 3)
-        rows.append([name, *("" if A is None else f"{rate(A, t[A]):.1f}" for A in operators)])
-    head = [f"{beam}, {model.split(',')[0]}" for beam in BEAMS for model in MODELS]
-    table("Other cases: billions of pixel-views per second", ["", *head], rows)
 
 
 def cylinders() -> None:

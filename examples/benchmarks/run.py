@@ -32,7 +32,7 @@ def main() -> None:
         "peers": projections.against_peers,
         "volumes": lambda: commits.all_problems(args.against),
         "paths": lambda: commits.narrower_paths(args.against),
-        "cliffs": projections.cliffs,
+        "cliffs": lambda: commits.variants(args.against),
         "panels": projections.cylinders,
         "fourier": projections.fourier,
         "solvers": reconstructions.total_variation,

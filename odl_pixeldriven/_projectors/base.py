@@ -18,8 +18,9 @@ from . import plan
 from .arrays import Factors, empty, part, scale, zeros
 from .threads import Tick, Work, default_threads, rescaled, run, run_plainly, unravel
 
-#: Returns the sums of some rows of the table over part ``n`` of ``m`` of the image.
-Project: TypeAlias = Callable[[NDArray, Pair], NDArray]
+#: Returns the sums of some rows of the table over part ``n`` of ``m`` of the image. It may form
+#: them in the array where they will end up, its last argument.
+Project: TypeAlias = Callable[[NDArray, Pair, NDArray], NDArray]
 
 #: Past this many bins per pixel, in the image's middle or anywhere, float32 cannot place a pixel
 #: within its tile well enough for 1e-5. An area's shares change far more slowly than a point's.
@@ -116,7 +117,7 @@ class Projector(ABC):
             def work(start: int, stop: int) -> None:
                 for n, run_of_views in unravel(start, stop, views):
                     for some in batches(run_of_views, batch):
-                        sums = project(self.table.views[some], (n, count))
+                        sums = project(self.table.views[some], (n, count), parts[n, some])
                         self._weigh_alone(sums, (), some.start, parts[n, some])
 
             return work

@@ -15,7 +15,9 @@ MOST_VIEWS_BACK = 128
 #: Pixel-views per pass of one thread, so that Ctrl-C takes effect within about a second.
 LONGEST_PASS = 2**30
 #: The share of the memory of image plus sinogram that the views in hand may take.
-SPARE_MEMORY = 0.25
+SPARE_MEMORY = 0.1
+#: The same for small problems, forward and back, up to so many numbers.
+SMALL_SHARES, SMALL_MEMORY = (0.25, 0.5), 2**23
 #: Numbers that they may take in any case; below this, memory does not matter.
 FREE_MEMORY = 2**15
 #: Terms per running float32 sum of a projection, which then stays within 1e-5.
@@ -56,17 +58,18 @@ GENERAL_LINE = 64
 def views_per_pass(table: Table, per_view: int, threads: int, pixels: int | None = None) -> int:
     """Return how many views of `per_view` numbers each thread projects in one pass."""
     patience = LONGEST_PASS // (pixels or math.prod(table.shape))
-    return max(min(_spare(table) // (per_view * threads), patience, MOST_VIEWS), 1)
+    return max(min(_spare(table, SMALL_SHARES[0]) // (per_view * threads), patience, MOST_VIEWS), 1)
 
 
 def views_per_pass_back(table: Table, per_view: int) -> int:
     """Return how many views of `per_view` numbers all threads backproject in one pass."""
-    return max(min(2 * _spare(table) // per_view, MOST_VIEWS_BACK), 1)
+    return max(min(_spare(table, SMALL_SHARES[1]) // per_view, MOST_VIEWS_BACK), 1)
 
 
-def _spare(table: Table) -> int:
+def _spare(table: Table, small_share: float) -> int:
     size = math.prod(table.shape) + len(table.views) * math.prod(table.bins)
-    return max(int(SPARE_MEMORY * size * max(table.slices, 1)), FREE_MEMORY)
+    size *= max(table.slices, 1)
+    return int(max(SPARE_MEMORY * size, min(small_share * size, SMALL_MEMORY), FREE_MEMORY))
 
 
 def image_parts(table: Table) -> int:

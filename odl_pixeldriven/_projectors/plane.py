@@ -57,6 +57,11 @@ class PlaneProjector(Projector):
             )
         return spec
 
+    def _fit_for_kernels(self, out: NDArray) -> NDArray:
+        """Return `out` if the kernels can write to it, and else an array that they can."""
+        fit = out.flags.c_contiguous and out.dtype == self.dtype
+        return out if fit else np.empty(out.shape, self.dtype)
+
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         spec, table, image = self._strip_spec, self.table, read_only(image)
         shapes = [
@@ -78,8 +83,9 @@ class PlaneProjector(Projector):
             scatter = self._scatter(spec, batch * slots, float)
             scratch = strips.Scratch(notes, marks, sharpness, scatter)
 
-            def project(views: NDArray, part: Pair) -> NDArray:
-                sums = np.zeros((len(views), *table.bins), self.dtype)
+            def project(views: NDArray, part: Pair, target: NDArray) -> NDArray:
+                sums = self._fit_for_kernels(target)
+                sums[...] = 0
                 strips.forward(spec, views, sheets, height, part, scratch, sums)
                 return sums
 
@@ -92,8 +98,7 @@ class PlaneProjector(Projector):
         spec, table, edge = self._block_spec, self.table, self._edge
         data = np.zeros((len(sinogram) + 1, blocks.GAP + table.bins[0]), self.dtype)
         self._weigh(sinogram, weights, 0, data[:-1, blocks.GAP :])
-        direct = out.flags.c_contiguous and out.dtype == self.dtype
-        image = out if direct else np.empty(out.shape, self.dtype)
+        image = self._fit_for_kernels(out)
 
         def make_work() -> Work:
             notes, starts = np.empty(4 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
@@ -110,6 +115,6 @@ class PlaneProjector(Projector):
         self._run_tiles(
             make_work, tile_count(table.shape, (edge, edge)), edge**2, len(sinogram), tick
         )
-        if not direct:
+        if image is not out:
             with np.errstate(all="ignore"):
                 out[...] = image

@@ -38,13 +38,14 @@ class _BrickProjector(Projector):
 
     name = "3D"
     _brick: tuple[int, int, int]
-    #: Of one view, as the backprojection reads it; where its bins lie; numbers per view forward.
+    #: Of one view, as the backprojection reads it, and where its bins lie.
     _padded: tuple[int, ...]
     _inner: tuple[slice | int, ...]
-    _per_view: int
     #: Of one view, as the projection writes it, and where its bins lie.
     _panel: Pair
     _on_panel: tuple[slice, slice]
+    #: Numbers that the projection needs beside each panel.
+    _scratch_per_view = 0
     #: Views per pass that the kernel's indices allow.
     _most_views = plan.MOST_VIEWS
 
@@ -62,13 +63,14 @@ class _BrickProjector(Projector):
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         table, bricks = self.table, tile_count(self.table.shape, self._brick)
-        batch = min(plan.views_per_pass(table, self._per_view, self.threads), self._most_views)
-        batch, per_sum = min(batch, len(out)), plan.tiles_per_sum(table, math.prod(self._brick))
+        per_sum = plan.tiles_per_sum(table, math.prod(self._brick))
+        per_view = self._scratch_per_view + math.prod(self._panel) * (1 + (bricks > per_sum))
+        batch = min(plan.views_per_pass(table, per_view, self.threads), self._most_views, len(out))
 
         def make() -> Project:
             add = self._projection(read_only(image), batch)
             sums = Sums((batch, *self._panel), self.dtype, bricks, per_sum)
-            return lambda views, part: sums.of(partial(add, views), len(views), part)[
+            return lambda views, part, _: sums.of(partial(add, views), len(views), part)[
                 :, *self._on_panel
             ]
 
@@ -106,7 +108,6 @@ class LineProjector(_BrickProjector):
         self._inner = np.s_[SIDE : SIDE + columns, spec.window : spec.window + rows]
         self._panel = columns + 2 * SIDE, plan.odd_pitch(rows)
         self._on_panel = np.s_[SIDE:-SIDE, :rows]
-        self._per_view = 2 * math.prod(self._panel)
 
     def _scratch(self) -> survey.Scratch:
         count = survey.LINES
@@ -152,7 +153,7 @@ class VolumeProjector(_BrickProjector):
         self._panel, self._on_panel = self._bins, np.s_[:, :]
         # Where many lanes meet in one bin, they would wait for each other's slot.
         self._copies = 4 if table.steps.typical.max() < 0.5 and columns * rows < 2**20 else 1
-        self._per_view = (4 * self._copies + 1) * self._slots // 2
+        self._scratch_per_view = 4 * self._copies * self._slots
         self._most_views = (2**31 - 1) // (4 * self._copies * self._slots)  # int32
 
     def _projection(self, image: NDArray, batch: int) -> Add:
