@@ -108,12 +108,14 @@ def check_laws(A, rng):
 def main(kind, dtype, pixel, profile, count=60):
     warnings.simplefilter("ignore", UserWarning)
     warnings.simplefilter("error", RuntimeWarning)
-    first = {}
+    first = None
     for seed in range(int(count)):
         rng = np.random.default_rng(seed)
         print("seed", seed)
         A = random_operator(rng, kind, dtype, pixel=pixel, profile=profile)
-        check_laws(use_kernels_of(A, first.setdefault(A._engine.projector.dtype, A)), rng)
+        if A._engine.projector.dtype == dtype:  # float64 has cases of its own
+            first = A if first is None else first
+            check_laws(use_kernels_of(A, first), rng)
 
 
 if __name__ == "__main__":

@@ -24,12 +24,12 @@ from odl_pixeldriven._compat import as_numpy, tomo
 @pytest.mark.parametrize(
     ("path", "case"),
     [
-        (PATHS[0], "fan float64 point hat"),
+        (PATHS[0], "fan float32 area box"),
         (PATHS[1 % len(PATHS)], "arc float64 area hat"),
-        (PATHS[-1], "parallel float32 area box"),
+        (PATHS[-1], "parallel float64 point hat"),
         (PATHS[0], "cone float32 area box"),
         (PATHS[1 % len(PATHS)], "cylinder float64 point hat"),
-        (PATHS[0], "stack float64 point hat"),
+        (PATHS[0], "stack float64 area box"),
     ],
 )
 def test_hostile_geometries_with_bounds_checking(path, case):

@@ -247,4 +247,4 @@ def back(
                 add_block(spec, totals, at, edge, load(spec, sums, block * spec.lanes))
         for i in range(rows):
             span = spans[i0 + i, 0] - j0, spans[i0 + i, 1] - j0
-            copy_span(totals[i], span, ZERO, out[i0 + i, j0 : j0 + columns])
+            copy_span(totals[i], span, 0, out[i0 + i, j0 : j0 + columns])

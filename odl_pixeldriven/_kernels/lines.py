@@ -12,12 +12,12 @@ from .footprint import PAD
 from .panel import Frame, moved, read_view, sees
 from .spec import Spec
 from .survey import COLUMNS, LINES, ROWS, SIDE, Scratch, line_at, survey, walk_at
-from .tiles import Pair, add_span, brick_at, copy_span
+from .tiles import Brick, Pair, brick_at, put_brick, take_brick
 
 
 @inline
 def _look(
-    spec: Spec, view: NDArray, bins: Pair, brick: tuple, project: bool, scratch: Scratch
+    spec: Spec, view: NDArray, bins: Pair, brick: Brick, project: bool, scratch: Scratch
 ) -> tuple[Frame, bool]:
     """Survey a brick. Return the frame of its corner, and whether the view sees it."""
     (i, j, k), size, frame = brick[0], brick[1], read_view(spec, view)
@@ -47,16 +47,12 @@ def forward(
     shape = ROWS, COLUMNS, voxels.shape[1] - spec.window
     for number in range(bricks[0], bricks[1]):
         brick, packed = brick_at(number, shape, volume.shape), False
-        (i0, j0, k0), size = brick
         for q in range(len(views)):
             frame, seen = _look(spec, views[q], bins, brick, True, scratch)
             if not seen:
                 continue
             if not packed:
-                for i in range(size[0]):
-                    for j in range(size[1]):
-                        target = voxels[i * COLUMNS + j, spec.window :]
-                        copy_span(volume[i0 + i, j0 + j], spans[i0 + i, j0 + j], k0, target)
+                take_brick(volume, spans, brick, (COLUMNS, spec.window), voxels)
                 packed = True
             for n in range(LINES):
                 line, walk = line_at(spec, scratch, n), walk_at(spec, scratch, n)
@@ -75,10 +71,11 @@ def back(
     data: NDArray,
     spans: NDArray,
     bricks: Pair,
+    fresh: bool,
     scratch: Scratch,
     out: NDArray,
 ) -> None:
-    """Add the backprojection of `data` to some `bricks` of `out`.
+    """Add the backprojection of `data` to some `bricks` of `out`, or write it there if `fresh`.
 
     A view of `data` has `SIDE` columns of zeros before its own and one more after them. Each
     column starts with a window of zeros.
@@ -86,8 +83,9 @@ def back(
     voxels = scratch.voxels
     shape = ROWS, COLUMNS, voxels.shape[1] - spec.window
     for number in range(bricks[0], bricks[1]):
-        brick, cleared = brick_at(number, shape, out.shape), False
-        (i0, j0, k0), size = brick
+        brick, cleared = brick_at(number, shape, out.shape), fresh
+        if fresh:
+            voxels[:] = 0.0
         for q in range(len(views)):
             frame, seen = _look(spec, views[q], bins, brick, False, scratch)
             if not seen:
@@ -102,7 +100,5 @@ def back(
                         upright.back(spec, line, walk, scratch, data[q])
                     else:
                         rolled.back(spec, line, walk, frame, scratch, data[q])
-        for i in range(size[0] if cleared else 0):
-            for j in range(size[1]):
-                found = voxels[i * COLUMNS + j, spec.window :]
-                add_span(found, spans[i0 + i, j0 + j], k0, out[i0 + i, j0 + j])
+        if cleared:
+            put_brick(voxels, (COLUMNS, spec.window), brick, spans, fresh, out)

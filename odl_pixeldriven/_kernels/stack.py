@@ -214,7 +214,7 @@ def forward(
             plain = _is_plain(spec, frame)
             _fetch(spec, volume, slab, tile + 1, (q, len(views)))
             while more:  # once, unless a pixel feeds more than two bins
-                more, cells = _weigh(spec.single, frame, plain, frame.origin, skip, ZERO, scratch)
+                more, cells = _weigh(spec.single, frame, plain, frame.origin, skip, 0, scratch)
                 _project_set(spec, plain, cells, scratch, data[q])
                 skip += 2
 
@@ -249,13 +249,12 @@ def back(
                 prefetch_span(data, cells[0] * spec.lanes, (cells[1] + 2) * spec.lanes)
                 skip, count = skip + 2, count + 1
                 if count == SETS:
-                    _collect_sets(spec, ZERO + SETS, scratch, data)
+                    _collect_sets(spec, SETS, scratch, data)
                     count = 0
         if count:
             _collect_sets(spec, count, scratch, data)
             count = 0
         for i in range(i0, i0 + rows):
             for j in range(j0, j0 + columns):
-                found, inside = voxels[_number(i - i0, j - j0)], spans[i, 0] <= j < spans[i, 1]
-                span = ZERO, out.shape[2] if inside else ZERO
-                put_span(found, span, slab, fresh, out[i, j])
+                span = ZERO, out.shape[2] if spans[i, 0] <= j < spans[i, 1] else ZERO
+                put_span(voxels[_number(i - i0, j - j0)], span, slab, fresh, out[i, j])

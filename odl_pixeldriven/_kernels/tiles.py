@@ -4,13 +4,15 @@ from typing import TypeAlias
 
 from numpy.typing import NDArray
 
-from .compiler import ZERO, inline
+from .compiler import inline
 from .lanes import Vector, floor, iota
 from .memory import prefetch
 from .spec import Spec
 
 Pair: TypeAlias = tuple[int, int]
 Triple: TypeAlias = tuple[int, int, int]
+#: Its first voxel, and its size.
+Brick: TypeAlias = tuple[Triple, Triple]
 
 
 @inline
@@ -50,31 +52,49 @@ def copy_span(source: NDArray, span: NDArray | Pair, first: int, target: NDArray
 
 
 @inline
-def add_span(source: NDArray, span: NDArray | Pair, first: int, target: NDArray) -> None:
-    """Add `source` to ``target[first:]``, inside the index range `span` of `target`."""
-    start = max(span[0], first)
-    line, found = target[start : min(span[1], first + len(source))], source[start - first :]
-    for n in range(len(line)):
-        line[n] += found[n]
-
-
-@inline
 def put_span(
     source: NDArray, span: NDArray | Pair, first: int, fresh: bool, target: NDArray
 ) -> None:
-    """Do what `add_span` does. A `fresh` target is overwritten, outside the span with zeros."""
+    """Add `source` to ``target[first:]``, inside the index range `span` of `target`.
+
+    A `fresh` target is overwritten instead, outside the span with zeros.
+    """
     if fresh:
-        copy_span(
-            source, (span[0] - first, span[1] - first), ZERO, target[first : first + len(source)]
-        )
+        part = target[first : first + len(source)]
+        copy_span(source, (span[0] - first, span[1] - first), 0, part)
     else:
-        add_span(source, span, first, target)
+        start = max(span[0], first)
+        line, found = target[start : min(span[1], first + len(source))], source[start - first :]
+        for n in range(len(line)):
+            line[n] += found[n]
 
 
 @inline
-def brick_at(brick: int, size: Triple, shape: tuple[int, ...]) -> tuple[Triple, Triple]:
-    """Return the first voxel of a brick, and its size within a volume of some `shape`."""
+def brick_at(brick: int, size: Triple, shape: tuple[int, ...]) -> Brick:
+    """Return a brick, cut to a volume of some `shape`."""
     deep = (shape[2] + size[2] - 1) // size[2]
     i, j, rows, columns = tile_at(brick // deep, (size[0], size[1]), shape[0], shape[1])
     k = brick % deep * size[2]
     return (i, j, k), (rows, columns, min(size[2], shape[2] - k))
+
+
+@inline
+def take_brick(volume: NDArray, spans: NDArray, brick: Brick, layout: Pair, lines: NDArray) -> None:
+    """Copy a brick to `lines`, whose `layout` is the lines per row, and the margin before each."""
+    (i0, j0, k0), size = brick
+    for i in range(size[0]):
+        for j in range(size[1]):
+            line = lines[i * layout[0] + j, layout[1] :]
+            copy_span(volume[i0 + i, j0 + j], spans[i0 + i, j0 + j], k0, line)
+
+
+@inline
+def put_brick(
+    lines: NDArray, layout: Pair, brick: Brick, spans: NDArray, fresh: bool, volume: NDArray
+) -> None:
+    """Go the other way, by `put_span`."""
+    (i0, j0, k0), size = brick
+    for i in range(size[0]):
+        for j in range(size[1]):
+            line = lines[i * layout[0] + j, layout[1] :]
+            put_span(line, spans[i0 + i, j0 + j], k0, fresh, volume[i0 + i, j0 + j])

@@ -15,7 +15,7 @@ from .memory import gather_quads, load, store
 from .panel import Frame, cast, frame_at, limits, sees
 from .scatter import Scatter, copy_offsets, flush, fold, push
 from .spec import Spec
-from .tiles import Pair, add_span, brick_at, copy_span
+from .tiles import Pair, brick_at, put_brick, take_brick
 
 #: A brick has `EDGE` x `EDGE` lines, as long as those of the scratch array ``voxels``.
 EDGE = 8
@@ -114,7 +114,7 @@ def _sweep(
     turn: int,
 ) -> int:
     """Exchange all vectors of a brick with one view, and return the next turn."""
-    depth = voxels.shape[2]
+    depth = voxels.shape[1]
     for i in range(size[0]):
         x, y = splat(spec, i - CENTRE), splat(spec, -CENTRE)
         for j in range(size[1]):
@@ -158,20 +158,17 @@ def forward(
     out: NDArray,
 ) -> None:
     """Add the projections of some `bricks` to `out`. The slots hold all of `views`."""
-    bins, depth, turn = (out.shape[1], out.shape[2]), voxels.shape[2], ZERO
+    bins, depth, turn = (out.shape[1], out.shape[2]), voxels.shape[1], ZERO
     for number in range(bricks[0], bricks[1]):
-        (corner, size), packed = brick_at(number, voxels.shape, volume.shape), False
+        brick, packed = brick_at(number, (EDGE, EDGE, depth), volume.shape), False
         for q in range(len(views)):
-            panel, seen = _look(spec, views, q, bins, corner, depth, 4 * copies)
+            panel, seen = _look(spec, views, q, bins, brick[0], depth, 4 * copies)
             if not seen:
                 continue
             if not packed:
-                for i in range(size[0]):
-                    for j in range(size[1]):
-                        x, y = corner[0] + i, corner[1] + j
-                        copy_span(volume[x, y], spans[x, y], corner[2], voxels[i, j])
+                take_brick(volume, spans, brick, (EDGE, ZERO), voxels)
                 packed = True
-            turn = _sweep(spec, panel, size, voxels, voxels, scatter, turn)
+            turn = _sweep(spec, panel, brick[1], voxels, voxels, scatter, turn)
     flush(spec, scatter, turn)
     height, width = bins[0] + 2 * PAD, bins[1] + 2 * PAD
     for q in range(len(views)):
@@ -188,24 +185,26 @@ def back(
     data: NDArray,
     spans: NDArray,
     bricks: Pair,
+    fresh: bool,
     voxels: NDArray,
     out: NDArray,
 ) -> None:
-    """Add the backprojection of padded `data` to some `bricks` of `out`.
+    """Add the backprojection of padded `data` to some `bricks` of `out`, or write it if `fresh`.
 
     Beside each bin, `data` has that of the next column, so that a square is one short load.
     """
+    depth = voxels.shape[1]
     for number in range(bricks[0], bricks[1]):
-        (corner, size), cleared = brick_at(number, voxels.shape, out.shape), False
+        brick, cleared = brick_at(number, (EDGE, EDGE, depth), out.shape), fresh
+        if fresh:
+            voxels[:] = 0.0
         for q in range(len(views)):
-            panel, seen = _look(spec, views, q, bins, corner, voxels.shape[2], ZERO + 2)
+            panel, seen = _look(spec, views, q, bins, brick[0], depth, 2)
             if not seen:
                 continue
             if not cleared:
                 voxels[:] = 0.0
                 cleared = True
-            _sweep(spec, panel, size, voxels, data, None, ZERO)
-        for i in range(size[0] if cleared else 0):
-            for j in range(size[1]):
-                x, y = corner[0] + i, corner[1] + j
-                add_span(voxels[i, j], spans[x, y], corner[2], out[x, y])
+            _sweep(spec, panel, brick[1], voxels, data, None, 0)
+        if cleared:
+            put_brick(voxels, (EDGE, ZERO), brick, spans, fresh, out)

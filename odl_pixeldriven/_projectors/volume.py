@@ -54,8 +54,8 @@ class _BrickProjector(Projector):
         """Return one thread's function that adds some views of some bricks to panels."""
 
     @abstractmethod
-    def _backprojection(self, views: NDArray, data: NDArray, out: NDArray) -> Work:
-        """Return one thread's function that adds `data` to some bricks of `out`."""
+    def _backprojection(self, views: NDArray, data: NDArray, fresh: bool, out: NDArray) -> Work:
+        """Return one thread's function that adds `data` to some bricks of `out`, or writes it."""
 
     @property
     def _bins(self) -> Pair:
@@ -80,13 +80,12 @@ class _BrickProjector(Projector):
         table, bricks = self.table, tile_count(self.table.shape, self._brick)
         batch = min(plan.views_per_pass_back(table, math.prod(self._padded)), len(sinogram))
         data = zeros((batch, *self._padded), self.dtype)
-        out[...] = 0
         for some in batches(slice(0, len(sinogram)), batch):
             views = table.views[some]
             self._weigh(sinogram[some], weights, some.start, data[: len(views), *self._inner])
             if data.ndim == 4:
                 data[: len(views), :-1, :, 1] = data[: len(views), 1:, :, 0]
-            make_work = lambda views=views: self._backprojection(views, data, out)  # noqa: E731
+            make_work = partial(self._backprojection, views, data, some.start == 0, out)
             self._run_tiles(make_work, bricks, math.prod(self._brick), len(views), tick)
 
 
@@ -124,10 +123,10 @@ class LineProjector(_BrickProjector):
             self._lines, views, self._bins, image, spans, bricks, scratch, panels
         )
 
-    def _backprojection(self, views: NDArray, data: NDArray, out: NDArray) -> Work:
+    def _backprojection(self, views: NDArray, data: NDArray, fresh: bool, out: NDArray) -> Work:
         spec, scratch, spans = self._lines, self._scratch(), self.table.spans
         return lambda *bricks: lines.back(
-            spec, views, self._bins, data, spans, bricks, scratch, out
+            spec, views, self._bins, data, spans, bricks, fresh, scratch, out
         )
 
 
@@ -156,19 +155,22 @@ class VolumeProjector(_BrickProjector):
         self._scratch_per_view = 4 * self._copies * self._slots
         self._most_views = (2**31 - 1) // (4 * self._copies * self._slots)  # int32
 
+    def _lines(self) -> NDArray:
+        return zeros((volume.EDGE**2, self._brick[2]), self.dtype)
+
     def _projection(self, image: NDArray, batch: int) -> Add:
         spec, copies, spans = self._voxels, self._copies, self.table.spans
-        voxels = zeros(self._brick, self.dtype)
+        voxels = self._lines()
         scatter = self._scatter(spec, batch * copies * self._slots, self.dtype)
 
         return lambda views, bricks, panels: volume.forward(
             spec, views, image, spans, bricks, copies, voxels, scatter, panels
         )
 
-    def _backprojection(self, views: NDArray, data: NDArray, out: NDArray) -> Work:
-        spec, voxels, spans = self._voxels, zeros(self._brick, self.dtype), self.table.spans
+    def _backprojection(self, views: NDArray, data: NDArray, fresh: bool, out: NDArray) -> Work:
+        spec, voxels, spans = self._voxels, self._lines(), self.table.spans
         return lambda *bricks: volume.back(
-            spec, views, self._bins, data, spans, bricks, voxels, out
+            spec, views, self._bins, data, spans, bricks, fresh, voxels, out
         )
 
 

@@ -40,7 +40,7 @@ def opposite_rays(data: NDArray, angles: NDArray, distance: float, widest_gap: f
 
     def mismatch(centre: float) -> float:
         reach = min(centre, count - 1 - centre)
-        if reach < NARROWEST:
+        if reach < NARROWEST or not noise_floor:
             return 2.0
         offsets = np.arange(0.5, reach)
         tilt = np.arctan(offsets / distance)
