@@ -1,9 +1,8 @@
-"""Forward projection of a 2D image, in strips that follow the rays.
+"""Projecting one strip of a 2D image, for `bands`.
 
-The image is read as it is or transposed, so that the rays cross its rows, and is cut into
-*bands* of rows. Rays cut a band into *strips*, each at most a vector wide. From row to row, a
-strip moves by whole pixels, so each lane stays next to one ray and feeds the same few bins. It
-sums its tails in registers over the whole band, and only then scatters.
+A strip lies between two rays, and is at most a vector wide. From row to row it moves by whole
+pixels, so each lane stays next to one ray and feeds the same few bins. It sums its tails in
+registers over all the rows, and only then scatters.
 """
 
 import math
@@ -18,41 +17,31 @@ from .beams import (
     cast,
     centre,
     cut,
-    frame_at,
     longest_steps,
     note,
     noted,
     ramps,
     sharpness,
     sheared,
-    transposed,
 )
-from .compiler import ZERO, inline, kernel
-from .footprint import PAD, Quad, Shadow, clamp, first_cell, high_end, low_end, next_tail, reaches
+from .compiler import inline
+from .footprint import Quad, Shadow, clamp, first_cell, high_end, low_end, next_tail, reaches
 from .lanes import Vector, any_above, difference, floor, iota, splat, where_set, whole
 from .memory import item, load, store
-from .scatter import Scatter, flush, fold, push
+from .scatter import Scatter, push
 from .shortcuts import pinned, signed_unit
 from .spec import FLAT, PARALLEL, Spec
-from .tiles import Pair, copy_span
+from .tiles import Pair
 
 #: A lane's whole mass, and what goes past each of its bins; zeros beyond the taps in use.
 Tails: TypeAlias = tuple[Vector, ...]
 
 #: Bins per pass over a strip whose lanes feed more than the spec's taps.
 MOST_TAPS = 6
-#: Columns of a band that several views pass over in turn, while they are in the cache.
-SECTION = 512
-#: Columns per row. Past this slope the strips run straight down, and most go row by row.
-STEEPEST = 12.0
 #: Bins over which a lane may drift, beyond its pixels' own width, before it goes row by row.
 FARTHEST_DRIFT = 16.0
-#: Borders lie on multiples of this, for which float32 is exact, so neighbours agree on them.
-GRAIN = 2.0**-13
 #: More than float32 can be off in placing a pixel of a strip, in bins.
 ROUNDING = 1e-4
-#: Rows and columns of the squares that `pack` transposes within the cache.
-SQUARE = 16
 
 
 class Sheet(NamedTuple):
@@ -66,7 +55,7 @@ class Sheet(NamedTuple):
 class Scratch(NamedTuple):
     """One thread's notes on the rows of a strip, and its slots."""
 
-    notes: NDArray  #: ``A, B, C`` in the middle lane
+    notes: NDArray  #: ``A, B, C`` in the middle lane; a flat detector has the sharpness for ``A``
     marks: NDArray  #: int32: where the vector starts, and a bit for each lane in the strip
     sharpness: NDArray  #: of the columns of the sheet
     scatter: Scatter
@@ -83,22 +72,13 @@ class Strip(NamedTuple):
     flare: float  #: the growth of the width per row
 
 
-@kernel
-def pack(
-    image: NDArray, spans: NDArray, margin: int, sheets: tuple[NDArray, NDArray], rows: Pair
-) -> None:
-    """Copy some rows of the image, inside their spans, to both sheets."""
-    straight, turned = sheets
-    for first in range(rows[0], rows[1], SQUARE):
-        last = min(first + SQUARE, rows[1])
-        for i in range(first, last):
-            copy_span(image[i], spans[i], -margin, straight[i])
-        for j in range(len(turned)):
-            source, target = straight[first:last, margin + j], turned[j, margin + first :]
-            for n in range(last - first):
-                target[n] = source[n]
-    if rows[0] == 0:
-        turned[:, :margin] = turned[:, margin + len(image) :] = 0.0
+@inline
+def note_sharpness(spec: Spec, frame: Frame, band: Sheet, columns: Pair, out: Scratch) -> None:
+    """Note the sharpness of a band's rows and of some `columns`, for a frame at its corner."""
+    for i in range(0, len(band.pixels), spec.lanes):
+        store(out.notes, i + 2 * NOTED, sharpness(spec, frame, 0, float(i)))
+    for at in range(max(columns[0], 0), min(columns[1], band.columns) + 2 * spec.lanes, spec.lanes):
+        store(out.sharpness, at, sharpness(spec, frame, 1, float(at - spec.lanes)))
 
 
 @inline
@@ -110,11 +90,8 @@ def _survey(spec: Spec, strip: Strip, sheet: Sheet, rows: Pair, out: Scratch) ->
         middle = i * strip.slope + (strip.column - base)
         note(spec, frame, out.notes, at, i, floor(middle) - middle)
         start = floor(middle) - spec.lanes // 2
-        store(
-            out.marks,
-            at,
-            whole(clamp(start + (base + spec.lanes), 0.0, sheet.columns + spec.lanes)),
-        )
+        padded = clamp(start + (base + spec.lanes), 0.0, sheet.columns + spec.lanes)
+        store(out.marks, at, whole(padded))
         if spec.beam != PARALLEL:
             half = i * (0.5 * strip.flare) + 0.5 * strip.width
             left, right = whole(floor(middle - half) - start), whole(floor(middle + half) - start)
@@ -194,7 +171,8 @@ def _sum_tails(
         mass = gain * load(spec, pixels, row + item(scratch.marks, n))
         if spec.beam != PARALLEL:
             mass = where_set(item(scratch.marks, n + NOTED), mass)
-        total += mass * pinned(spec, 1.0) if spec.beam == PARALLEL else mass  # on a freer unit
+        # Parallel beams keep the adders busy, and leave a multiplier free.
+        total += mass * pinned(spec, 1.0) if spec.beam == PARALLEL else mass
         one += _tail(spec, shadow, at_one, 1.0, plain) * mass
         two += _tail(spec, shadow, at_one, 2.0, plain) * mass
         if taps > 3:
@@ -204,7 +182,7 @@ def _sum_tails(
         if taps > 5:
             five += _tail(spec, shadow, at_one, 5.0, plain) * mass
         n, row = n + 1, row + pixels.shape[1]
-    if spec.box:
+    if spec.box:  # from leans to tails
         one, two = (one + total) * 0.5, (two + total) * 0.5
         three = (three + total) * 0.5 if taps > 3 else three
         four = (four + total) * 0.5 if taps > 4 else four
@@ -216,16 +194,9 @@ def _sum_tails(
 def _shares(spec: Spec, tails: Tails, more: bool) -> tuple[Quad, Quad]:
     """Return the bins' shares. If `more` passes follow, the last tail is theirs."""
     total, one, two, three, four, five = tails
-    zero = splat(spec, 0.0)
-    return (
-        (
-            difference(total, one),
-            difference(one, two),
-            difference(two, three),
-            difference(three, four),
-        ),
-        (difference(four, five), zero if more else five, zero, zero),
-    )
+    zero, first = splat(spec, 0.0), difference(total, one)
+    near = first, difference(one, two), difference(two, three), difference(three, four)
+    return near, (difference(four, five), zero if more else five, zero, zero)
 
 
 @inline
@@ -236,7 +207,7 @@ def _near_an_end(spec: Spec, low: Vector, high: Vector, cell: Vector) -> bool:
 
 
 @inline
-def _project_strip(
+def project_strip(
     spec: Spec, strip: Strip, sheet: Sheet, rows: Pair, slot: int, scratch: Scratch, turn: int
 ) -> int:
     """Scatter some rows of a strip to the slots from `slot`, and return the next turn."""
@@ -266,128 +237,3 @@ def _project_strip(
                 turn = push(spec, scratch.scatter, turn, target, far)
             cell, left, again = min(cell + (MOST_TAPS - 1), frame.most), tails[-1], True
     return turn
-
-
-@inline
-def _grained(x: float) -> float:
-    return np.floor(x / GRAIN + 0.5) * GRAIN
-
-
-@inline
-def _frame(spec: Spec, view: NDArray, bins: int, sheet: Sheet, row: int, column: float) -> Frame:
-    i, j = (column, float(row)) if sheet.turned else (float(row), column)
-    frame = frame_at(spec, view, bins, i, j)
-    return transposed(frame) if sheet.turned else frame
-
-
-@inline
-def _note_sharpness(spec: Spec, frame: Frame, band: Sheet, columns: Pair, out: Scratch) -> None:
-    """Note the sharpness of a band's rows and of some `columns`, for a frame at its corner."""
-    for i in range(0, len(band.pixels), spec.lanes):
-        store(out.notes, i + 2 * NOTED, sharpness(spec, frame, 0, float(i)))
-    for at in range(max(columns[0], 0), min(columns[1], band.columns) + 2 * spec.lanes, spec.lanes):
-        store(out.sharpness, at, sharpness(spec, frame, 1, float(at - spec.lanes)))
-
-
-@inline
-def _project_band(
-    spec: Spec,
-    view: NDArray,
-    bins: int,
-    sheet: Sheet,
-    rows: Pair,
-    left: int,
-    slot: int,
-    scratch: Scratch,
-    turn: int,
-) -> int:
-    """Scatter the strips that start in the section from column `left`; return the next turn."""
-    row, half = (rows[0] + rows[1]) // 2, 0.5 * (rows[1] - rows[0])
-    band = Sheet(sheet.pixels[rows[0] : rows[1]], sheet.columns, sheet.turned)
-    source_row, source_column = (view[13], view[12]) if sheet.turned else (view[12], view[13])
-    distance = view[14] * row - source_row
-    # The ray through column j of the middle row has the slope `lean + j * bend`.
-    lean, bend = -source_column / distance, view[14] / distance
-    steepest = max(abs(lean), abs(lean + bend * sheet.columns))
-    if not (steepest < STEEPEST and abs(bend) * half < 0.25):
-        lean = bend = steepest = 0.0
-    width = float(spec.lanes)
-    if spec.beam != PARALLEL:
-        width = _grained((width - GRAIN * half) / (1.0 + abs(bend) * half))
-    margin = np.ceil(half * (steepest + GRAIN) / (1.0 - abs(bend) * half)) + 1.0
-    border = (np.ceil((left + margin) / width) * width if left else 0.0) - margin
-    end = left + SECTION if left + SECTION < sheet.columns else sheet.columns + margin
-    before = _grained(lean + bend * border)
-    if spec.beam == FLAT and spec.box:
-        columns = int(border - margin), int(end + margin) + spec.lanes
-        _note_sharpness(spec, _frame(spec, view, bins, sheet, rows[0], 0.0), band, columns, scratch)
-    while border < end:
-        border += width
-        after = _grained(lean + bend * border)
-        column, slope = border - 0.5 * width, 0.5 * (before + after)
-        seen = _rows_in_image(rows, row, column, slope, 0.5 * spec.lanes + 1.0, sheet.columns)
-        if seen[0] < seen[1]:
-            frame = _frame(spec, view, bins, sheet, row, column)
-            strip = Strip(frame, row - rows[0], column, slope, width, after - before)
-            seen = seen[0] - rows[0], seen[1] - rows[0]
-            turn = _project_strip(spec, strip, band, seen, slot + frame.origin, scratch, turn)
-        before = after
-    return turn
-
-
-@inline
-def _rows_in_image(
-    rows: Pair, row: int, column: float, slope: float, margin: float, columns: int
-) -> Pair:
-    """Return those `rows` in which a line through ``(row, column)`` is within the margins."""
-    left, right, sway = (
-        -margin - column,
-        columns + margin - column,
-        abs(slope) * (rows[1] - row + 1),
-    )
-    if left <= -sway and right >= sway:
-        return rows
-    if left > sway or right < -sway:
-        return row, row
-    first, last = min(left / slope, right / slope), max(left / slope, right / slope)
-    return max(rows[0], row + int(first) - 1), min(rows[1], row + int(last) + 2)
-
-
-@kernel
-def forward(
-    spec: Spec,
-    views: NDArray,
-    sheets: tuple[NDArray, NDArray],
-    height: int,
-    part: Pair,
-    scratch: Scratch,
-    out: NDArray,
-) -> None:
-    """Add to `out` the projections of part ``part[0]`` of ``part[1]`` of the bands of `height`.
-
-    As many views as the slots hold share each band while it is in the cache.
-    """
-    bins, slots, shape = out.shape[1], scratch.scatter.slots, (len(sheets[0]), len(sheets[1]))
-    length = bins + 2 * PAD
-    batch = len(slots) // (4 * length)
-    for q0 in range(0, len(views), batch):
-        count, turn = min(batch, len(views) - q0), ZERO
-        for side in range(2):
-            sheet = Sheet(sheets[side], shape[1 - side], side == 1)
-            for top in range(part[0] * height, shape[side], part[1] * height):
-                rows = top, min(top + height, shape[side])
-                for n in range(count * -(-sheet.columns // SECTION)):
-                    view, slot, left = (
-                        views[q0 + n % count],
-                        n % count * length,
-                        n // count * SECTION,
-                    )
-                    down = abs(view[14] * 0.5 * shape[0] - view[12])
-                    if sheet.turned == (down < abs(view[14] * 0.5 * shape[1] - view[13])):
-                        turn = _project_band(
-                            spec, view, bins, sheet, rows, left, slot, scratch, turn
-                        )
-        flush(spec, scratch.scatter, turn)
-        for q in range(count):
-            fold(slots, q * length + PAD, 1, 2, out[q0 + q])
-        slots[: 4 * length * count] = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.table import Table
-from .._kernels import blocks, strips
+from .._kernels import bands, blocks, strips
 from .._kernels.beams import NOTED
 from .._kernels.footprint import PAD
 from .._kernels.spec import PARALLEL, Spec
@@ -18,7 +18,7 @@ from .threads import Tick, Work, run
 
 
 class PlaneProjector(Projector):
-    """Drives `_kernels.strips` forward and `_kernels.blocks` back."""
+    """Drives `_kernels.bands` forward and `_kernels.blocks` back."""
 
     name = "2D"
 
@@ -75,7 +75,7 @@ class PlaneProjector(Projector):
         batch = plan.views_per_pass(table, 8 * slots, self.threads)
 
         def pack(start: int, stop: int) -> None:
-            strips.pack(image, table.spans, spec.lanes, sheets, (start, stop))
+            bands.pack(image, table.spans, spec.lanes, sheets, (start, stop))
 
         def make() -> Project:
             notes, marks = np.empty(3 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
@@ -86,12 +86,12 @@ class PlaneProjector(Projector):
             def project(views: NDArray, part: Pair, target: NDArray) -> NDArray:
                 sums = self._fit_for_kernels(target)
                 sums[...] = 0
-                strips.forward(spec, views, sheets, height, part, scratch, sums)
+                bands.forward(spec, views, sheets, height, part, scratch, sums)
                 return sums
 
             return project
 
-        run(lambda: pack, table.shape[0], 8 * table.shape[1], self.threads, grain=strips.SQUARE)
+        run(lambda: pack, table.shape[0], 8 * table.shape[1], self.threads, grain=bands.SQUARE)
         self._project_views(make, max(plan.CHUNK // slots // batch, 1) * batch, out, tick)
 
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
