@@ -184,6 +184,21 @@ def test_float32_stays_close_to_float64_on_a_large_image():
         assert_close(single.adjoint(g), double.adjoint(g), 1e-5)
 
 
+@pytest.mark.parametrize(("pixel", "profile"), [MODELS[0], MODELS[2]])
+@pytest.mark.parametrize(("radius", "bins"), [(1.9, 800), (9, 1300)])
+def test_float32_stays_close_to_float64_at_every_pixel_of_one_view(pixel, profile, radius, bins):
+    """Nothing averages the rounding here: next to the source, or in the corners of large tiles."""
+    angle = odl.nonuniform_partition([0.7], min_pt=0, max_pt=1)
+    geometry = tomo.FanBeamGeometry(angle, part(-3, 3, bins), radius, radius)
+    single, double = (
+        pd.PixelDrivenRayTransform(square(300, t), geometry, pixel=pixel, profile=profile)
+        for t in ("float32", "float64")
+    )
+    assert "float64" not in str(single.kernel_info)
+    g = as_numpy(noise(single.range))
+    assert_close(single.adjoint(g), double.adjoint(g), 1e-5)
+
+
 PANEL = part([-1.6, -1.2], [1.4, 1.5], (13, 29))
 VOLUMES = {
     "cone": cone(3, (11, 37)),

@@ -126,6 +126,13 @@ def sheared(frame: Frame, slope: float) -> Frame:
 
 
 @inline
+def with_c(frame: Frame, c: Form) -> Frame:
+    """Return the frame with another ``C``."""
+    a, b, _, start, scale, origin, least, most = frame
+    return Frame(a, b, c, start, scale, origin, least, most)
+
+
+@inline
 def shifted(spec: Spec, frame: Frame, by: float) -> Frame:
     """Return the frame whose positions are less `by`, with the same limits."""
     a, b, c, start, scale, origin, least, most = frame

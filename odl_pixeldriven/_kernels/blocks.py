@@ -7,11 +7,13 @@ lanes gather one by one.
 
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .beams import (
     NOTED,
     Frame,
+    Values,
     cast,
     centre,
     cut,
@@ -22,6 +24,7 @@ from .beams import (
     ramps,
     sharpness,
     shifted,
+    with_c,
 )
 from .compiler import ZERO, inline, kernel
 from .fixed import WHOLE, places_of, take_apart
@@ -48,7 +51,7 @@ from .memory import (
     load_by_rows,
     store,
 )
-from .shortcuts import lowest_bits
+from .shortcuts import fused, lowest_bits, pinned
 from .spec import FLAT, PARALLEL, Spec
 from .tiles import Pair, copy_span, lane_grid, prefetch_span, tile_at
 from .windows import WIDEST, Landing, weighted_sum
@@ -64,9 +67,9 @@ VIEWS_PER_SUM = 128
 class Scratch(NamedTuple):
     """One thread's notes on the blocks of a tile, and their sums."""
 
-    middles: NDArray  #: each block's row and column; float64 for parallel beams
+    middles: NDArray  #: float64: each block's row and column, from the tile's centre
     sharpness: NDArray  #: of the tile's rows, and then of its columns
-    notes: NDArray  #: ``A, B, C`` in the middle of each block, and where its positions count from
+    notes: NDArray  #: ``A, B, C`` in the middle of each block, and two more planes; see `_survey`
     starts: NDArray  #: int32: each block's window, and its place in that, in fixed point
     sums: NDArray  #: block by block, over some views
     totals: NDArray  #: float64: the tile, over all views
@@ -79,7 +82,14 @@ class Blocks(NamedTuple):
     across: int
     height: int
     width: int
-    half: float  #: half the tile's edge, where frames have their centre
+    half: float  #: of the tile's edge
+    row: float  #: the tile's centre, in the image
+    column: float
+
+
+@inline
+def _window(spec: Spec) -> int:
+    return spec.window if spec.permutes else WIDEST
 
 
 @inline
@@ -91,49 +101,83 @@ def _note_middles(spec: Spec, blocks: Blocks, middles: NDArray) -> None:
 
 
 @inline
-def _survey(spec: Spec, frame: Frame, blocks: Blocks, window: int, out: Scratch) -> None:
-    """Note each block's middle, and the first bin of a window around its cells."""
+def _survey(
+    spec: Spec, frame: Frame, blocks: Blocks, window: int, rounder: float, out: Scratch
+) -> None:
+    """Note each block's middle, and the first bin of a window around its cells.
+
+    Positions then count from the window, which keeps float32 accurate. On a flat detector that
+    changes the steps of ``C`` too. An arc cannot be moved so, and notes where the window is.
+    """
     for at in range(0, blocks.total, spec.lanes):
         i, j = load(spec, out.middles, at), load(spec, out.middles, at + NOTED)
-        shadow, _ = cast(spec, frame, centre(frame), ramps(frame, i, j), splat(spec, 0.0), True)
-        start = floor(shadow.centre + ((0.5 if spec.beam == PARALLEL else 1.0) - window // 2))
+        ramp = ramps(frame, i, j)
+        position = cast(spec, frame, centre(frame), ramp, splat(spec, 0.0), True)[0].centre
+        start = floor(position + ((0.5 if spec.beam == PARALLEL else 1.0) - window // 2))
         store(out.starts, at, whole(clamp(start, frame.least + (PAD - GAP), frame.most)))
-        if spec.beam != PARALLEL:
+        if spec.beam == PARALLEL and out.notes.itemsize == 8:
+            store(out.notes, at, position - start)
+        elif spec.beam == PARALLEL:
+            store(out.starts, at + NOTED, whole((position - start) * WHOLE))
+        elif spec.beam == FLAT:
+            depth, middle = ramp[1] + frame.b[2], start + window // 2
+            store(out.notes, at, (position - middle) * depth)
+            store(out.notes, at + NOTED, depth)
+            store(out.notes, at + 3 * NOTED, frame.c[0] - middle * frame.b[0])
+            store(out.notes, at + 4 * NOTED, frame.c[1] - middle * frame.b[1])
+        else:
             note(spec, frame, out.notes, at, i, j)
-            store(out.notes, at + 3 * NOTED, start - spec.rounder)
-        elif out.notes.itemsize == 8:
-            store(out.notes, at, shadow.centre - start)
-        else:  # counting from the window keeps float32 exact in large tiles
-            store(out.starts, at + NOTED, whole((shadow.centre - start) * WHOLE))
-    if spec.beam == FLAT and spec.box:
-        edge = len(out.totals)
-        for at in range(0, edge, spec.lanes):
-            store(out.sharpness, at, sharpness(spec, frame, 0, at + 0.5 - blocks.half))
-            store(out.sharpness, at + edge, sharpness(spec, frame, 1, at + 0.5 - blocks.half))
+            store(out.notes, at + 3 * NOTED, start - rounder)
 
 
 @inline
-def _land(
-    spec: Spec, frame: Frame, block: int, first: int, sharp: tuple[Vector, Vector], scratch: Scratch
-) -> tuple[Landing, Vector]:
-    """Return where a surveyed block lands, whose rows and columns are so `sharp`, and its gains."""
+def _note_sharpness(spec: Spec, frame: Frame, blocks: Blocks, out: Scratch) -> None:
+    edge = len(out.totals)
+    for at in range(0, edge, spec.lanes):
+        store(out.sharpness, at, sharpness(spec, frame, 0, at + 0.5 - blocks.half))
+        store(out.sharpness, at + edge, sharpness(spec, frame, 1, at + 0.5 - blocks.half))
+
+
+@inline
+def _block(spec: Spec) -> tuple[Vector, Vector]:
+    """Return the rows and columns of a block's pixels, counted from its middle."""
     i, j = lane_grid(spec, 0, spec.block_width)
-    ramp = ramps(frame, i - 0.5 * (spec.block_height - 1), j - 0.5 * (spec.block_width - 1))
-    anchor, first = noted(scratch.notes, block), first + item(scratch.starts, block)
-    if spec.beam == PARALLEL:
-        shadow, gain = cast(spec, frame, anchor, ramp, splat(spec, 0.0), True)
-        place = item(scratch.notes, block) if spec.double else item(scratch.starts, block + NOTED)
-        cell, fraction = take_apart(spec, places_of(spec, ramp[2]) + place)
-        shadow = Shadow(fraction, shadow.width, shadow.density)
-        steep = shadow.density * 2.0
-        return Landing(first, cell, shadow, 1.0, fraction * steep - 1.5 * steep, steep), gain
-    origin = splat(spec, item(scratch.notes, block + 3 * NOTED))
+    return i - 0.5 * (spec.block_height - 1), j - 0.5 * (spec.block_width - 1)
+
+
+@inline
+def _land_parallel(spec: Spec, frame: Frame, block: int, scratch: Scratch) -> Landing:
+    ramp = ramps(frame, *_block(spec))
+    shadow, gain = cast(spec, frame, centre(frame), ramp, splat(spec, 0.0), True)
+    place = item(scratch.notes, block) if spec.double else item(scratch.starts, block + NOTED)
+    cell, fraction = take_apart(spec, places_of(spec, ramp[2]) + place)
+    shadow, steep = Shadow(fraction, shadow.width, shadow.density), shadow.density * 2.0
+    return Landing(cell, shadow, 1.0, fraction * steep - 1.5 * steep, steep, gain)
+
+
+@inline
+def _land_flat(
+    spec: Spec, frame: Frame, block: int, of_rows: Vector, of_columns: Vector, notes: NDArray
+) -> Landing:
+    (i, j), (_, b, c) = _block(spec), noted(notes, block)
+    down, across = item(notes, block + 3 * NOTED), item(notes, block + 4 * NOTED)
+    frame, anchor = with_c(frame, (np.float64(down), np.float64(across), 0.0)), (0.0, b, 0.0)
+    ramp = (*ramps(frame, i, j)[:2], fused(i, down, fused(j, across, c)))
+    origin = pinned(spec, -spec.rounder - _window(spec) // 2)
     rounded = cast(spec, frame, anchor, ramp, origin, True)[0].centre
     shadow, gain = cast(spec, frame, anchor, ramp, rounded + origin, True)
-    lean, steep = shadow.centre * (shadow.density * 2.0), shadow.density * 2.0
-    if spec.beam == FLAT:
-        lean, steep = cut(anchor, ramp, rounded + origin, *sharp)
-    return Landing(first, lowest_bits(rounded), shadow, -0.5, lean, steep), gain
+    lean, steep = cut(anchor, ramp, rounded + origin, of_rows, of_columns)
+    return Landing(lowest_bits(rounded), shadow, -0.5, lean, steep, gain)
+
+
+@inline
+def _land_arc(spec: Spec, frame: Frame, block: int, notes: NDArray) -> Landing:
+    anchor, ramp = noted(notes, block), ramps(frame, *_block(spec))
+    origin = splat(spec, item(notes, block + 3 * NOTED))
+    rounded = cast(spec, frame, anchor, ramp, origin, True)[0].centre
+    shadow, gain = cast(spec, frame, anchor, ramp, rounded + origin, True)
+    steep = shadow.density * 2.0
+    return Landing(lowest_bits(rounded), shadow, -0.5, shadow.centre * steep, steep, gain)
 
 
 @inline
@@ -146,69 +190,85 @@ def _pick(
         of_rows, left = load_by_rows(spec, scratch.sharpness, top), len(scratch.totals)
         end = block + blocks.across if by_rows else blocks.total
         while block < end:
-            sharp, at = (
-                (of_rows, load_by_columns(spec, scratch.sharpness, left)),
-                block * spec.lanes,
-            )
-            landing, gain = _land(spec, frame, block, first, sharp, scratch)
-            value = weighted_sum(spec, landing, taps, data) * gain
-            store(scratch.sums, at, load(spec, scratch.sums, at) + value)
+            if spec.beam == PARALLEL:
+                landing = _land_parallel(spec, frame, block, scratch)
+            elif spec.beam == FLAT:
+                of_columns = load_by_columns(spec, scratch.sharpness, left)
+                landing = _land_flat(spec, frame, block, of_rows, of_columns, scratch.notes)
+            else:
+                landing = _land_arc(spec, frame, block, scratch.notes)
+            value = weighted_sum(spec, landing, taps, data, first + item(scratch.starts, block))
+            at = block * spec.lanes
+            store(scratch.sums, at, load(spec, scratch.sums, at) + value * landing.gain)
             block, left = block + 1, left + spec.block_width * by_rows
         top += spec.block_height
 
 
 @inline
+def _gather_vector(spec: Spec, frame: Frame, ramp: Values, data: NDArray, first: int) -> Vector:
+    shadow, gain = cast(spec, frame, centre(frame), ramp, splat(spec, 0.0), False)
+    cell = first_cell(low_end(spec, shadow), frame.least, frame.most)
+    value, before, more = splat(spec, 0.0), splat(spec, 1.0), True
+    while more:
+        near, bins = counted_from(shadow, cell), gather_quads(data, first, whole(cell))
+        last = cell + (spec.taps - 1)
+        more = spec.area and reaches(spec, high_end(spec, shadow), frame.most, last)
+        for n in range(1, spec.taps):
+            past = tail(spec, near, n)
+            value, before = value + difference(before, past) * bins[n - 1], past
+        if not more:
+            value += before * bins[spec.taps - 1]
+        cell = min(last, frame.most)
+    return value * gain
+
+
+@inline
 def _gather(
-    spec: Spec, frame: Frame, blocks: Blocks, data: NDArray, first: int, sums: NDArray
+    spec: Spec, view: NDArray, blocks: Blocks, data: NDArray, first: int, scratch: Scratch
 ) -> None:
     """Do what `_pick` does, for shadows of any width and in any place."""
-    size = blocks.height * blocks.width
-    for part in range(0, size, spec.lanes):
-        i, j = lane_grid(spec, part, blocks.width)
-        ramp, at = ramps(frame, i + 0.5, j + 0.5), part
-        for top in range(0, blocks.total // blocks.across * blocks.height, blocks.height):
-            for left in range(0, blocks.across * blocks.width, blocks.width):
-                a, b, c = ramps(frame, top - blocks.half, left - blocks.half)
-                anchor = a + frame.a[2], b + frame.b[2], c + frame.c[2]
-                shadow, gain = cast(spec, frame, anchor, ramp, splat(spec, 0.0), False)
-                cell = first_cell(low_end(spec, shadow), frame.least, frame.most)
-                value, before, more = splat(spec, 0.0), splat(spec, 1.0), True
-                while more:
-                    near, bins = counted_from(shadow, cell), gather_quads(data, first, whole(cell))
-                    more = spec.area and reaches(
-                        spec, high_end(spec, shadow), frame.most, cell + (spec.taps - 1)
-                    )
-                    for n in range(1, spec.taps):
-                        past = tail(spec, near, n)
-                        value, before = value + difference(before, past) * bins[n - 1], past
-                    if not more:
-                        value += before * bins[spec.taps - 1]
-                    cell = min(cell + (spec.taps - 1), frame.most)
-                store(sums, at, load(spec, sums, at) + value * gain)
-                at += size
+    size, bins = blocks.height * blocks.width, data.shape[1] - GAP
+    for block in range(blocks.total):
+        i0, j0 = item(scratch.middles, block), item(scratch.middles, block + NOTED)
+        frame = frame_at(spec, view, bins, blocks.row + i0, blocks.column + j0)
+        for part in range(0, size, spec.lanes):
+            i, j = lane_grid(spec, part, blocks.width)
+            ramp = ramps(frame, i - 0.5 * (blocks.height - 1), j - 0.5 * (blocks.width - 1))
+            value, at = (
+                _gather_vector(spec, frame, ramp, data, first + frame.origin),
+                block * size + part,
+            )
+            store(scratch.sums, at, load(spec, scratch.sums, at) + value)
 
 
 @inline
 def _add_view(
-    spec: Spec, frame: Frame, blocks: Blocks, data: NDArray, first: int, scratch: Scratch
+    spec: Spec, view: NDArray, blocks: Blocks, data: NDArray, first: int, scratch: Scratch
 ) -> None:
+    """Add one view, whose padded bins start at ``data[first]``, to the blocks' sums."""
+    frame = frame_at(spec, view, data.shape[1] - GAP, blocks.row, blocks.column)
+    origin = first + frame.origin
+    ahead = origin + 2 * data.shape[1]  # a later view most likely needs the same bins
+    prefetch_span(data, ahead - len(scratch.totals), ahead + len(scratch.totals))
     down, across = longest_steps(spec, frame, blocks.half, blocks.half)
     span = down * (spec.block_height - 1) + across * (spec.block_width - 1)
     taps = max(taps_for(spec, max(down, across)), spec.taps)
-    window, most = (spec.window, MOST_TAPS) if spec.permutes else (WIDEST, spec.taps)
-    if span + 1.01 <= window and taps <= most:
-        # Parallel beams find their cells by rounding down, and fans by rounding.
-        lead = lead_for(spec, int(taps)) + (0.0 if spec.beam == PARALLEL else 0.5)
-        frame = shifted(spec, frame, lead)
-        _survey(spec.surveying, frame, blocks, window, scratch)
-        if not (spec.area and spec.permutes) or taps == spec.taps:
-            _pick(spec, frame, blocks, spec.taps, data, first, scratch)
-        elif taps == spec.taps + 1:
-            _pick(spec, frame, blocks, spec.taps + 1, data, first, scratch)
-        else:
-            _pick(spec, frame, blocks, int(taps), data, first, scratch)
+    window, most = _window(spec), MOST_TAPS if spec.permutes else spec.taps
+    if not (span + 1.01 <= window and taps <= most):
+        _gather(spec.single, view, blocks, data, first, scratch)
+        return
+    # Parallel beams find their cells by rounding down, and fans by rounding.
+    lead = lead_for(spec, int(taps)) + (0.0 if spec.beam == PARALLEL else 0.5)
+    frame = shifted(spec, frame, lead)
+    _survey(spec.precise, frame, blocks, window, spec.rounder, scratch)
+    if spec.beam == FLAT and spec.box:
+        _note_sharpness(spec.single, frame, blocks, scratch)
+    if not (spec.area and spec.permutes) or taps == spec.taps:
+        _pick(spec, frame, blocks, spec.taps, data, origin, scratch)
+    elif taps == spec.taps + 1:
+        _pick(spec, frame, blocks, spec.taps + 1, data, origin, scratch)
     else:
-        _gather(spec.single, frame, blocks, data, first, scratch.sums)
+        _pick(spec, frame, blocks, int(taps), data, origin, scratch)
 
 
 @kernel
@@ -230,18 +290,14 @@ def back(
     for tile in range(tiles[0], tiles[1]):
         i0, j0, rows, columns = tile_at(tile, (edge, edge), out.shape[0], out.shape[1])
         across = (columns + wide - 1) // wide
-        blocks = Blocks((rows + tall - 1) // tall * across, across, tall, wide, 0.5 * edge)
-        _note_middles(spec.surveying, blocks, scratch.middles)
+        total, half = (rows + tall - 1) // tall * across, 0.5 * edge
+        blocks = Blocks(total, across, tall, wide, half, i0 + half - 0.5, j0 + half - 0.5)
+        _note_middles(spec.precise, blocks, scratch.middles)
         totals[:] = 0.0
         for q0 in range(0, len(views), VIEWS_PER_SUM):
             sums[:] = 0.0
             for q in range(q0, min(q0 + VIEWS_PER_SUM, len(views))):
-                i, j = i0 + blocks.half - 0.5, j0 + blocks.half - 0.5
-                frame = frame_at(spec, views[q], pitch - GAP, i, j)
-                first = q * pitch + GAP - PAD + frame.origin
-                ahead = first + 2 * pitch  # a later view most likely needs the same bins
-                prefetch_span(data, ahead - edge, ahead + edge)
-                _add_view(spec, frame, blocks, data, first, scratch)
+                _add_view(spec, views[q], blocks, data, q * pitch + GAP - PAD, scratch)
             for block in range(blocks.total):
                 at = block // across * tall * edge + block % across * wide
                 add_block(spec, totals, at, edge, load(spec, sums, block * spec.lanes))

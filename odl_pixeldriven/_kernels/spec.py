@@ -98,10 +98,5 @@ class Spec:
         return replace(self, dtype="float64", registers=1)
 
     @cached_property
-    def surveying(self) -> "Spec":
-        """The choices for the survey of a 2D tile. Parallel beams have large tiles."""
-        return self.precise if self.beam == PARALLEL else self.single
-
-    @cached_property
     def _numba_type_(self) -> SpecType:
         return SpecType(self)

@@ -72,15 +72,9 @@ class Projector(ABC):
         """The most threads that a call made now would use."""
         return self.options.threads or default_threads()
 
-    def _suits_float32(self, stretch: float = 1.0) -> bool:
-        """Tell whether float32 is accurate in tiles that are `stretch` times the usual size."""
-        steps, limits = self.table.steps, WIDEST_IN_FLOAT32[self.options.area]
-        return bool(
-            stretch * max(steps.typical.max() / limits[0], steps.longest.max() / limits[1]) <= 1
-        )
-
     def _keep_accurate(self) -> None:
-        if not self._suits_float32():
+        steps, limits = self.table.steps, WIDEST_IN_FLOAT32[self.options.area]
+        if steps.typical.max() > limits[0] or steps.longest.max() > limits[1]:
             self._use_float64("pixels are too wide for float32, on the axis or next to the source")
 
     def _use_float64(self, reason: str) -> None:

@@ -6,7 +6,7 @@ Sizes that change the order of a sum depend on the problem alone, never on the t
 import math
 
 from .._geometry.table import Table
-from .._kernels.spec import PARALLEL
+from .._kernels.spec import ARC
 
 #: Views that share one pass over the image. Past this many, reading it costs next to nothing.
 MOST_VIEWS = 64
@@ -49,6 +49,8 @@ LOWEST_BAND, HIGHEST_BAND = 32, 128
 DRIFT = 1.2
 #: Pixels along a side of a tile of a 2D backprojection, and from there to a source that is far.
 TILE, FAR = 64, 768
+#: Bins per pixel on an arc, past which only the smallest tiles keep float32 within 1e-5.
+FINE_ARC = 3.0
 #: Voxels per line of a brick: many to outweigh its survey, few to stay in the first-level cache.
 LINE = 256
 #: The same on the general path, where float32 must place the line's ends to 1e-5 of a bin.
@@ -93,13 +95,15 @@ def band_height(table: Table, lanes: int) -> int:
     return max(int(rows) // 16 * 16, LOWEST_BAND)
 
 
-def tile_edge(table: Table, accurate: bool) -> int:
-    """Return the side of a 2D backprojection's tiles, if the full size is `accurate` enough.
+def tile_edge(table: Table) -> int:
+    """Return the side of a 2D backprojection's tiles.
 
-    One bound on the steps serves a whole tile, and near a source it would be a poor one.
+    One bound on the steps serves a whole tile, and near a source it would be a poor one. On an
+    arc, float32 has to count positions from the tile's centre.
     """
-    whole = table.beam == PARALLEL or (accurate and table.steps.distance >= FAR)
-    return TILE if whole else TILE // 2
+    if table.beam == ARC:
+        return TILE // 2 if table.steps.longest.max() <= FINE_ARC else TILE // 4
+    return TILE if table.steps.distance >= FAR else TILE // 2
 
 
 def odd_pitch(length: int, per_line: int = 16) -> int:

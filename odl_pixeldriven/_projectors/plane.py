@@ -9,12 +9,15 @@ from .._geometry.table import Table
 from .._kernels import bands, blocks, strips
 from .._kernels.beams import NOTED
 from .._kernels.footprint import PAD
-from .._kernels.spec import PARALLEL, Spec
+from .._kernels.spec import ARC, PARALLEL, Spec
 from .._kernels.tiles import Pair
 from . import plan
 from .arrays import Factors, empty, read_only
 from .base import Options, Project, Projector, tile_count
 from .threads import Tick, Work, run
+
+#: Bins per pixel up to which float32 places a point on an arc well enough for 1e-5.
+WIDEST_ON_ARC = 8.0
 
 
 class PlaneProjector(Projector):
@@ -25,9 +28,11 @@ class PlaneProjector(Projector):
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
         self._keep_accurate()
+        if table.beam == ARC and not options.area and table.steps.longest.max() > WIDEST_ON_ARC:
+            self._use_float64("pixels next to the source are too wide for float32 on an arc")
         self.effort = 1 if table.beam == PARALLEL else plan.FAN_COST
         self._strip_spec, self._block_spec = self._strips(), self._largest_block()
-        self._edge = plan.tile_edge(table, self.dtype == "float64" or self._suits_float32(2))
+        self._edge = plan.tile_edge(table)
 
     def _strips(self) -> Spec:
         """Choose the taps for what a lane sweeps where pixels are as wide as bins."""
@@ -46,7 +51,7 @@ class PlaneProjector(Projector):
         # Few tiles have the longest steps, but those whose windows do not fit are far slower.
         step = min((2 * steps.longest.max() + steps.typical[0]) / 3, 2 * steps.typical[0])
         usual = 4 if self._spec().native == 16 else 2
-        for registers, wide in (usual, False), (usual, True), (1, True):
+        for registers, wide in (usual, False), (usual, True), (2, True), (1, True):
             spec = self._spec(registers=registers, wide=wide)
             span = math.hypot(spec.block_height - 1, spec.block_width - 1)
             if span * step <= spec.window - 1.01:
@@ -101,10 +106,10 @@ class PlaneProjector(Projector):
         image = self._fit_for_kernels(out)
 
         def make_work() -> Work:
-            notes, starts = np.empty(4 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
+            notes, starts = np.empty(5 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
             sums, totals = empty(edge * edge, self.dtype), np.empty((edge, edge))
             middles, sharpness = (
-                np.empty(2 * NOTED, spec.surveying.dtype),
+                np.empty(2 * NOTED),
                 empty(2 * edge, self.dtype),
             )
             scratch = blocks.Scratch(middles, sharpness, notes, starts, sums, totals)
