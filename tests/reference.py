@@ -27,11 +27,14 @@ def response(offset, width, pixel, profile):
 
 
 def paper_matrix(space, geometry):
-    """The paper's two formulas, word for word, for ODL's default orientation."""
-    x, y = space.points().T
+    """The paper's two formulas, word for word, for ODL's default orientation.
+
+    Next to a source they magnify rounding, so they are taken in extended precision.
+    """
+    x, y = space.points().T.astype(np.longdouble)
     s, delta = geometry.det_grid.coord_vectors[0][:, None], geometry.det_partition.cell_sides[0]
     rows = []
-    for phi in geometry.angles:
+    for phi in geometry.angles.astype(np.longdouble):
         t, factor = x * np.cos(phi) + y * np.sin(phi), 1.0
         if hasattr(geometry, "src_radius"):
             R_E, R = geometry.src_radius, geometry.src_radius + geometry.det_radius
@@ -40,7 +43,7 @@ def paper_matrix(space, geometry):
             d = np.where(inside, d, 1)
             t, factor = R * t / d, np.sqrt(s**2 + R**2) / d * inside
         rows.append(np.maximum(0, 1 - np.abs(t - s) / delta) * factor)
-    return space.cell_volume / delta * np.concatenate(rows)
+    return space.cell_volume / delta * np.concatenate(rows).astype(float)
 
 
 def _hit(geometry, angle, points):

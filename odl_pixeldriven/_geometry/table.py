@@ -128,7 +128,8 @@ def _flat(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
     depth = _forms(image, rays.heading[:, None], rays.source) / unit
     offset, scale = (foot - bins.first) / bins.step + shift, distance[:, None] / bins.step / unit
     positions = _forms(image, rays.duals, rays.source) * scale[..., None]
-    positions += offset[..., None] * depth
+    # Dividing by a small depth undoes this sum and magnifies its rounding, so it is rounded once.
+    positions = (positions + offset[..., None] * depth.astype(np.longdouble)).astype(float)
     # From here on, lengths count in each view's distance, so that their squares stay in range.
     gain = (distance / unit) ** len(bins.shape) * image.step.prod() / rays.bin_size
     lengths = np.sqrt(dot(rays.axes, rays.axes))
