@@ -1,5 +1,28 @@
 import gc
 
+import pytest
+
+from odl_pixeldriven._projectors.plane import PlaneProjector
+
+#: Modules that do not care how a 2D backprojection is cut, and compare no bits across processes.
+ON_ONE_BLOCK = (
+    "test_fbp",
+    "test_axis",
+    "test_geometries",
+    "test_scan",
+    "test_scipy",
+    "test_tv",
+    "test_skimage",
+    "test_vectors",
+)
+
+
+@pytest.fixture(autouse=True)
+def one_size_of_block(request, monkeypatch):
+    """Spare most tests the compiling of other sizes; `test_matrices` has them all."""
+    if request.path.name.startswith(ON_ONE_BLOCK):
+        monkeypatch.setattr(PlaneProjector, "_largest_block", lambda self: next(self._blocks()))
+
 
 def pytest_collection_finish():
     """Spare the collector the imported libraries; it runs often while numba compiles."""

@@ -1,5 +1,6 @@
 """Seeded laws over hostile geometries. `test_properties` runs this with bounds checking on."""
 
+import os
 import sys
 import warnings
 
@@ -105,13 +106,14 @@ def check_laws(A, rng):
         operator(x)
 
 
-def main(kind, dtype, pixel, profile, count=60):
+def main(path, kind, dtype, pixel, profile, count=60):
     warnings.simplefilter("ignore", UserWarning)
     warnings.simplefilter("error", RuntimeWarning)
+    os.environ["ODL_PIXELDRIVEN_SIMD"] = path
     first = None
     for seed in range(int(count)):
         rng = np.random.default_rng(seed)
-        print("seed", seed)
+        print(kind, "seed", seed)
         A = random_operator(rng, kind, dtype, pixel=pixel, profile=profile)
         if A._engine.projector.dtype == dtype:  # float64 has cases of its own
             first = A if first is None else first
@@ -119,4 +121,5 @@ def main(kind, dtype, pixel, profile, count=60):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    for case in sys.argv[1:]:
+        main(*case.split())

@@ -90,8 +90,8 @@ def test_every_entry_of_both_matrices(make, dtype):
     assert_close(np.array(rows), matrix * A.range.cell_volume / space.cell_volume, TOLERANCE[dtype])
 
 
-# Every model meets every beam, and over the list every path and precision, without compiling
-# the whole product.
+# Over the list, models meet every beam, path and precision, without compiling the whole product.
+# The paper's own two are above, and an arc adds nothing to the quadratic.
 CASES = [
     (
         beam,
@@ -101,7 +101,7 @@ CASES = [
     )
     for m, model in enumerate(MODELS)
     for b, beam in enumerate(["parallel", "fan", "arc"])
-    if m > 0 or beam != "parallel"
+    if (m, beam) not in {(0, "parallel"), (0, "fan"), (1, "arc"), (4, "arc")}
 ]
 
 

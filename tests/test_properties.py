@@ -20,26 +20,28 @@ from helpers import (
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy, tomo
 
-
-@pytest.mark.parametrize(
-    ("path", "case"),
-    [
-        (PATHS[0], "fan float32 area box"),
-        (PATHS[1 % len(PATHS)], "arc float64 area hat"),
-        (PATHS[-1], "parallel float64 point hat"),
-        (PATHS[0], "cone float32 area box"),
-        (PATHS[1 % len(PATHS)], "cylinder float64 point hat"),
-        (PATHS[0], "stack float64 area box"),
+WIDEST, SECOND, PORTABLE = PATHS[0], PATHS[1 % len(PATHS)], PATHS[-1]
+HOSTILE = {
+    "2D": [
+        f"{WIDEST} fan float32 area box",
+        f"{SECOND} arc float64 area hat",
+        f"{PORTABLE} parallel float64 point hat",
     ],
-)
-def test_hostile_geometries_with_bounds_checking(path, case):
+    "3D": [
+        f"{WIDEST} cone float32 area box",
+        f"{SECOND} cylinder float64 point hat",
+        f"{WIDEST} stack float64 area box",
+    ],
+}
+
+
+@pytest.mark.parametrize("name", HOSTILE)
+def test_hostile_geometries_with_bounds_checking(name):
+    # Little optimization keeps every check, and compiles sooner.
     printed = run_python(
-        ROOT / "tests" / "hostile.py",
-        *case.split(),
-        NUMBA_BOUNDSCHECK="1",
-        ODL_PIXELDRIVEN_SIMD=path,
+        ROOT / "tests" / "hostile.py", *HOSTILE[name], NUMBA_BOUNDSCHECK="1", NUMBA_OPT="1"
     )
-    assert "seed 59" in printed
+    assert printed.count("seed 59") == len(HOSTILE[name])
 
 
 def test_bounds_checking_covers_vector_access(monkeypatch):

@@ -129,9 +129,8 @@ def _back(
         v, tails = Shadow(fraction, line.spacing, line.density), _two_tails(spec, u, several)
         value = splat(spec, 0.0)
         for part in range(0, walk.span if several else 1, spec.window):
-            at = (
-                first * pitch + spec.window + held(spec, start + part, pitch - spec.window, several)
-            )
+            row = held(spec, start + part, pitch - spec.window, several)
+            at = first * pitch + spec.window + row
             prefetch(panel, at + pitch + panel.size)
             before, window = pinned(spec, 1.0), load_window(spec, panel, at)
             found = interpolate(spec, window, cell - part, v, walk.taps, several)

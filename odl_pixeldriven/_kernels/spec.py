@@ -79,8 +79,8 @@ class Spec:
 
     @property
     def single(self) -> "Spec":
-        """The same choices with vectors of one register."""
-        return replace(self, registers=1)
+        """The same choices with vectors of one register, for code without windows."""
+        return replace(self, registers=1, wide=True)
 
     @property
     def short(self) -> "Spec":
@@ -94,8 +94,8 @@ class Spec:
 
     @property
     def precise(self) -> "Spec":
-        """The same choices with vectors of one register of float64, for surveys."""
-        return replace(self, dtype="float64", registers=1)
+        """The same choices in float64, for surveys."""
+        return replace(self.single, dtype="float64")
 
     @cached_property
     def _numba_type_(self) -> SpecType:

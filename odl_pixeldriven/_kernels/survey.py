@@ -181,10 +181,8 @@ def survey(
             store(out.shares, at, gain)
         first, last = _plan_walk(spec, v, size[2], bins[1], lanes, project, at, out)
         left, right = _ends(u, size[2] - 1.0)
-        on_panel, in_brick = (
-            min(right - SIDE, bins[0] + (SIDE - 1) - left),
-            min(size[0] - i, size[1] - j),
-        )
+        on_panel = min(right - SIDE, bins[0] + (SIDE - 1) - left)
+        in_brick = min(size[0] - i, size[1] - j)
         last = where_above(min(on_panel, min(in_brick, gain)), 0.0, last)
         store(out.marks, at, whole(first))
         store(out.marks, at + LINES, whole(last))

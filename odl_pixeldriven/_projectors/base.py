@@ -169,7 +169,7 @@ class Sums:
         self._tiles, self._per_sum = tiles, per_sum
 
     def of(self, add: Callable[[Pair, NDArray], None], views: int, part: Pair) -> NDArray:
-        """Return what `add` adds to the first `views` over a `part` of the tiles, for now."""
+        """Return the sums of so many `views` over a `part` of the tiles, until the next call."""
         mine = slice(self._tiles * part[0] // part[1], self._tiles * (part[0] + 1) // part[1])
         total = self._array(0)[:views]
         for n, some in enumerate(batches(mine, self._per_sum) or [mine]):

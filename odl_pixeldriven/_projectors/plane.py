@@ -1,6 +1,7 @@
 """The projector for 2D images."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,18 +44,23 @@ class PlaneProjector(Projector):
         registers = 2 if self.table.beam == PARALLEL else 16 // native
         return self._spec(taps, registers=registers)
 
+    def _blocks(self) -> Iterator[Spec]:
+        """Yield the vectors of the backprojection, from the fastest to the widest in bins."""
+        if self.options.path == "portable":
+            yield self._spec(registers=4)
+            return
+        usual = 4 if self._spec().native == 16 else 2
+        for registers, wide in (usual, False), (usual, True), (2, True), (1, True):
+            yield self._spec(registers=registers, wide=wide)
+
     def _largest_block(self) -> Spec:
         """Choose the vector of the backprojection so that its bins fit one window."""
-        if self.options.path == "portable":
-            return self._spec(registers=4)
         steps = self.table.steps
         # Few tiles have the longest steps, but those whose windows do not fit are far slower.
         step = min((2 * steps.longest.max() + steps.typical[0]) / 3, 2 * steps.typical[0])
-        usual = 4 if self._spec().native == 16 else 2
-        for registers, wide in (usual, False), (usual, True), (2, True), (1, True):
-            spec = self._spec(registers=registers, wide=wide)
+        for spec in self._blocks():
             span = math.hypot(spec.block_height - 1, spec.block_width - 1)
-            if span * step <= spec.window - 1.01:
+            if span * step <= spec.window - 1.01 or not spec.permutes:
                 return spec
         if span * steps.typical[0] > spec.window - 1.01:
             self.slow_paths.append(
@@ -108,10 +114,7 @@ class PlaneProjector(Projector):
         def make_work() -> Work:
             notes, starts = np.empty(5 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
             sums, totals = empty(edge * edge, self.dtype), np.empty((edge, edge))
-            middles, sharpness = (
-                np.empty(2 * NOTED),
-                empty(2 * edge, self.dtype),
-            )
+            middles, sharpness = np.empty(2 * NOTED), empty(2 * edge, self.dtype)
             scratch = blocks.Scratch(middles, sharpness, notes, starts, sums, totals)
             return lambda *tiles: blocks.back(
                 spec, table.views, data, table.spans, tiles, scratch, image

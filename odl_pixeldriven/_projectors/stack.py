@@ -116,10 +116,8 @@ class StackProjector(Projector):
         batch, per_sum = min(batch, len(out)), plan.tiles_per_sum(table, PIXELS)
 
         def make_work() -> Work:
-            scratch, sums = (
-                self._scratch(),
-                Sums((batch, *self._view), self.dtype, self._tiles, per_sum),
-            )
+            scratch = self._scratch()
+            sums = Sums((batch, *self._view), self.dtype, self._tiles, per_sum)
 
             def project(slab: slice, views: slice) -> None:
                 rows = table.views[views]
@@ -141,9 +139,8 @@ class StackProjector(Projector):
         run(make_work, len(self._slabs) * len(out), cost, self.threads, tick, batch)
 
     def _back_slabs(self, sinogram: NDArray, out: NDArray, weights: Factors, tick: Tick) -> None:
-        passes = batches(
-            slice(0, len(sinogram)), plan.views_per_pass_back(self.table, self._per_view)
-        )
+        batch = plan.views_per_pass_back(self.table, self._per_view)
+        passes = batches(slice(0, len(sinogram)), batch)  # the last is the longest
         data = zeros((passes[-1].stop - passes[-1].start, *self._view), self.dtype)
         for slab in self._slabs:
             of_slab = [part(w, ALL, ALL, slab) for w in weights]
