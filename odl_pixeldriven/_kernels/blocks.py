@@ -49,11 +49,12 @@ from .memory import (
     load,
     load_by_columns,
     load_by_rows,
+    prefetch,
     store,
 )
 from .shortcuts import fused, lowest_bits, pinned
 from .spec import FLAT, PARALLEL, Spec
-from .tiles import Pair, copy_span, lane_grid, prefetch_span, tile_at
+from .tiles import Pair, copy_span, lane_grid, tile_at
 from .windows import WIDEST, Landing, weighted_sum
 
 #: The most bins that a pixel may feed through windows.
@@ -249,7 +250,7 @@ def _add_view(
     frame = frame_at(spec, view, data.shape[1] - GAP, blocks.row, blocks.column)
     origin = first + frame.origin
     ahead = origin + 2 * data.shape[1]  # a later view most likely needs the same bins
-    prefetch_span(data, ahead - len(scratch.totals), ahead + len(scratch.totals))
+    prefetch(data, ahead - len(scratch.totals), 2 * len(scratch.totals))
     down, across = longest_steps(spec, frame, blocks.half, blocks.half)
     span = down * (spec.block_height - 1) + across * (spec.block_width - 1)
     taps = max(taps_for(spec, max(down, across)), spec.taps)

@@ -20,9 +20,9 @@ from numpy.typing import NDArray
 
 from .compiler import inline, kernel
 from .lanes import alternate, complex_sum, evens
-from .memory import item, load, store
+from .memory import item, load, prefetch, store
 from .spec import Spec
-from .tiles import Pair, prefetch_span
+from .tiles import Pair
 
 
 class Tables(NamedTuple):
@@ -165,7 +165,7 @@ def back(
         if first >= last:
             continue
         ahead = (q + 2) * spectra.shape[1] + 2 * first
-        prefetch_span(spectra, ahead, ahead + 2 * min(last - first, 64))
+        prefetch(spectra, ahead, 2 * min(last - first, 64))
         phase = complex(math.cos(view[3] * first), -math.sin(view[3] * first))
         turn, k = complex(math.cos(view[3]), -math.sin(view[3])), first % period
         for start in range(first, last, RUN):

@@ -13,6 +13,8 @@ from numba.extending import intrinsic
 from .lanes import I32, Lanes, call, join, lanes_for, shuffle, split
 
 I64 = ir.IntType(64)
+#: In bytes.
+CACHE_LINE = 64
 
 
 class _Memory:
@@ -121,15 +123,18 @@ def item(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Hint that ``array[at]`` will be read soon. Nothing is read, so any index is safe."""
+def prefetch(_: Any, array: Any, at: Any, count: Any) -> Any:
+    """Hint that ``array[at : at + count]`` will be read soon. Nothing is read, so all is safe."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))
+        per_line = I64(8 * CACHE_LINE // array.dtype.bitwidth)
+        with cgutils.for_range_slice(builder, I64(0), args[2], per_line) as (n, _):
+            address = builder.gep(data, [builder.add(args[1], n)])
+            address = builder.bitcast(address, cgutils.voidptr_t)
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))
 
-    return types.void(array, types.int64), emit
+    return types.void(array, types.int64, types.int64), emit
 
 
 @intrinsic

@@ -85,7 +85,7 @@ def _project(
                     else:
                         u = Shadow(u.centre + line.u.step, u.width, u.density)
             at = min(max(column, 0), len(panel) - SIDE) * pitch + row
-            prefetch(panel, at + pitch + panel.size)
+            prefetch(panel, at + pitch + panel.size, 1)
             _add(spec, panel, at, difference(left if pair else total, one), gain)
             _add(spec, panel, at + pitch, difference(one, two), gain)
             left = two
@@ -131,7 +131,7 @@ def _back(
         for part in range(0, walk.span if several else 1, spec.window):
             row = held(spec, start + part, pitch - spec.window, several)
             at = first * pitch + spec.window + row
-            prefetch(panel, at + pitch + panel.size)
+            prefetch(panel, at + pitch + panel.size, 1)
             before, window = pinned(spec, 1.0), load_window(spec, panel, at)
             found = interpolate(spec, window, cell - part, v, walk.taps, several)
             for n in range(1, count):

@@ -17,9 +17,9 @@ from .beams import Frame, cast, centre, frame_at, longest_steps, ramps
 from .compiler import ZERO, inline, kernel
 from .footprint import PAD, counted_from, first_cell, high_end, low_end, reaches, tail, taps_for
 from .lanes import Vector, difference, largest, splat, whole
-from .memory import item, load, store
+from .memory import item, load, prefetch, store
 from .spec import PARALLEL, Spec
-from .tiles import Pair, copy_span, prefetch_span, put_span, tile_at
+from .tiles import Pair, copy_span, put_span, tile_at
 
 #: Rows and columns of a tile.
 ROWS, COLUMNS = 16, 16
@@ -105,6 +105,11 @@ def _weigh(
 
 
 @inline
+def _fetch_bins(spec: Spec, cells: Pair, data: NDArray) -> None:
+    prefetch(data, cells[0] * spec.lanes, (cells[1] + 2 - cells[0]) * spec.lanes)
+
+
+@inline
 def _collect_chain(
     spec: Spec, pixel: int, part: Pair, entire: bool, scratch: Scratch
 ) -> tuple[Vector, Vector]:
@@ -135,7 +140,7 @@ def _project_chains(
 def _project_set(spec: Spec, plain: bool, cells: Pair, scratch: Scratch, data: NDArray) -> None:
     """Add the tile to one view's bins, by set 0, with its least and largest of `cells`."""
     chains, links = scratch.chains, scratch.links
-    prefetch_span(data, cells[0] * spec.lanes, (cells[1] + 2) * spec.lanes)
+    _fetch_bins(spec, cells, data)
     for pixel in range(PIXELS):
         own = uint(item(scratch.cells, pixel))
         links[uint(pixel)], chains[own] = chains[own], pixel
@@ -175,7 +180,7 @@ def _fetch(spec: Spec, volume: NDArray, slab: int, tile: int, part: Pair) -> Non
     i0, j0, rows, columns = tile_at(tile, (ROWS, COLUMNS), volume.shape[0], volume.shape[1])
     for n in range(PIXELS * part[0] // part[1], PIXELS * (part[0] + 1) // part[1]):
         if n // COLUMNS < rows and n % COLUMNS < columns:
-            prefetch_span(volume[i0 + n // COLUMNS, j0 + n % COLUMNS], slab, slab + spec.lanes)
+            prefetch(volume[i0 + n // COLUMNS, j0 + n % COLUMNS], slab, spec.lanes)
 
 
 @inline
@@ -246,7 +251,7 @@ def back(
             _fetch(spec, out, slab, tile, (q, len(views)))
             while more:
                 more, cells = _weigh(spec.single, frame, plain, first, skip, count, scratch)
-                prefetch_span(data, cells[0] * spec.lanes, (cells[1] + 2) * spec.lanes)
+                _fetch_bins(spec, cells, data)
                 skip, count = skip + 2, count + 1
                 if count == SETS:
                     _collect_sets(spec, SETS, scratch, data)

@@ -27,7 +27,7 @@ from .beams import (
 from .compiler import inline
 from .footprint import Quad, Shadow, clamp, first_cell, high_end, low_end, next_tail, reaches
 from .lanes import Vector, any_above, difference, floor, iota, splat, where_set, whole
-from .memory import item, load, store
+from .memory import item, load, prefetch, store
 from .scatter import Scatter, push
 from .shortcuts import pinned, signed_unit
 from .spec import FLAT, PARALLEL, Spec
@@ -168,7 +168,9 @@ def _sum_tails(
     while n < run[1]:
         shadow, gain = _shadows(spec, frame, scratch.notes, n, origin, plain)
         at_one = _cut(spec, frame, shadow, n, origin, scratch)
-        mass = gain * load(spec, pixels, row + item(scratch.marks, n))
+        at = row + item(scratch.marks, n)
+        prefetch(pixels, at + 2 * spec.lanes, spec.lanes)  # for the next strip
+        mass = gain * load(spec, pixels, at)
         if spec.beam != PARALLEL:
             mass = where_set(item(scratch.marks, n + NOTED), mass)
         # Parallel beams keep the adders busy, and leave a multiplier free.
@@ -212,6 +214,7 @@ def project_strip(
 ) -> int:
     """Scatter some rows of a strip to the slots from `slot`, and return the next turn."""
     frame, pixels, zero = strip.frame, sheet.pixels, splat(spec, 0.0)
+    prefetch(scratch.scatter.slots, 4 * (slot - spec.lanes // 2), 4 * spec.lanes)
     low, high, together = _bounds(spec, strip, rows)
     _survey(spec, strip, sheet, rows, scratch)
     for first in range(rows[0], rows[0] + 1 if together else rows[1]):

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 
 from .compiler import inline
 from .lanes import Vector, floor, iota
-from .memory import prefetch
 from .spec import Spec
 
 Pair: TypeAlias = tuple[int, int]
@@ -29,14 +28,6 @@ def lane_grid(spec: Spec, first: int, width: int) -> tuple[Vector, Vector]:
     number = iota(spec) + first
     row = floor((number + 0.5) * (1.0 / width))
     return row, number - row * width
-
-
-@inline
-def prefetch_span(array: NDArray, start: int, stop: int) -> None:
-    """Hint that ``array[start:stop]`` will be read soon."""
-    while start < stop:
-        prefetch(array, start)
-        start += 64 // array.itemsize
 
 
 @inline

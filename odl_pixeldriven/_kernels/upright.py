@@ -77,7 +77,7 @@ def _project(
             for tap in range(walk.taps):
                 weight = voxel_weight(spec, line, fraction, walk, tap)
                 value += weight * picked(spec, window, cell + (tap - part), several)
-        prefetch(panel, at + panel.size)  # the next view most likely needs it
+        prefetch(panel, at + panel.size, 1)  # the next view most likely needs it
         store(panel, at, load(spec, panel, at) + value * near)
         store(panel, at + pitch, load(spec, panel, at + pitch) + value * far)
         for n in range(2, count):
@@ -113,7 +113,7 @@ def _back(
         value, place = load(spec, voxels, first + k), place + walk.advance
         for part in range(0, walk.span if several else 1, spec.window):
             at = line.column * pitch + spec.window + held(spec, start + part, rows, several)
-            prefetch(panel, at + panel.size)
+            prefetch(panel, at + panel.size, 1)
             window = (
                 load_window(spec, panel, at) * near + load_window(spec, panel, at + pitch) * far
             )
