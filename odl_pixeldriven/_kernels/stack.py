@@ -39,6 +39,7 @@ class Scratch(NamedTuple):
     grid: NDArray  #: each pixel's row, and then its column, counted from the tile's centre
     weights: NDArray  #: two planes per set
     cells: NDArray  #: int32, one plane per set
+    ahead: NDArray  #: int64: for each set, where the tile will land in a later view
     left: NDArray  #: each pixel's tail after the sets so far
     chains: NDArray  #: int32: for each padded bin a pixel with that cell, or -1; all start so
     links: NDArray  #: int32: for each pixel the next with its cell, or -1
@@ -105,11 +106,6 @@ def _weigh(
 
 
 @inline
-def _fetch_bins(spec: Spec, cells: Pair, data: NDArray) -> None:
-    prefetch(data, cells[0] * spec.lanes, (cells[1] + 2 - cells[0]) * spec.lanes)
-
-
-@inline
 def _collect_chain(
     spec: Spec, pixel: int, part: Pair, entire: bool, scratch: Scratch
 ) -> tuple[Vector, Vector]:
@@ -131,6 +127,7 @@ def _project_chains(
     left = splat(spec, 0.0)
     for cell in range(cells[0], cells[1] + 2):
         at, pixel = cell * part[1] + part[0], ZERO + item(scratch.chains, cell)
+        prefetch(data, at + data.size, spec.lanes)  # the next view most likely needs it
         total = load(spec, data, at) + left
         near, left = _collect_chain(spec, pixel, part, entire, scratch)
         store(data, at, total + near)
@@ -140,7 +137,6 @@ def _project_chains(
 def _project_set(spec: Spec, plain: bool, cells: Pair, scratch: Scratch, data: NDArray) -> None:
     """Add the tile to one view's bins, by set 0, with its least and largest of `cells`."""
     chains, links = scratch.chains, scratch.links
-    _fetch_bins(spec, cells, data)
     for pixel in range(PIXELS):
         own = uint(item(scratch.cells, pixel))
         links[uint(pixel)], chains[own] = chains[own], pixel
@@ -162,9 +158,20 @@ def _add_set(
 
 
 @inline
+def _fetch_ahead(spec: Spec, pixel: int, ahead: NDArray, data: NDArray) -> None:
+    """Have half a bin brought to the cache; over a tile, those around each set's cell `ahead`.
+
+    Asking for them all at once would stall the core.
+    """
+    half, turn = spec.lanes // 2, pixel // SETS - PIXELS // SETS // 2
+    prefetch(data, item(ahead, pixel % SETS) * spec.lanes + turn * half, half)
+
+
+@inline
 def _collect_sets(spec: Spec, count: int, scratch: Scratch, data: NDArray) -> None:
     """Add the bins of the first `count` sets to the tile."""
     for pixel in range(PIXELS):
+        _fetch_ahead(spec, pixel, scratch.ahead, data)
         total = load(spec, scratch.voxels, pixel * spec.lanes)
         for n in range(0, count - 1, 2):
             total = _add_set(spec, total, pixel, n, scratch, data)
@@ -248,10 +255,12 @@ def back(
         for q in range(len(views)):
             frame, skip, more = _frame(spec, views[q], data, i0, j0), ZERO, True
             plain, first = _is_plain(spec, frame), q * data.shape[1] + frame.origin
+            later = min(q + SETS, len(views) - 1)
+            ahead = later * data.shape[1] + _frame(spec, views[later], data, i0, j0).origin
             _fetch(spec, out, slab, tile, (q, len(views)))
             while more:
-                more, cells = _weigh(spec.single, frame, plain, first, skip, count, scratch)
-                _fetch_bins(spec, cells, data)
+                more, _ = _weigh(spec.single, frame, plain, first, skip, count, scratch)
+                scratch.ahead[count] = ahead
                 skip, count = skip + 2, count + 1
                 if count == SETS:
                     _collect_sets(spec, SETS, scratch, data)

@@ -57,6 +57,7 @@ class StackProjector(Projector):
             zeros((2, PIXELS), self.dtype),
             zeros(2 * SETS * PLANE, self.dtype),
             zeros(SETS * PLANE, np.int32),
+            np.zeros(SETS, np.int64),
             zeros(PIXELS, self.dtype),
             np.full(self.table.bins[0] + 2 * PAD, -1, np.int32),
             zeros(PIXELS, np.int32),
