@@ -99,8 +99,9 @@ def cut(count: int, cost: float, threads: int, grain: int = 1) -> list[tuple[int
     most = max(int(LARGEST_TASK / cost), least, grain)
     tasks, start = [], 0
     while start < count:
-        share = (count - start) // (2 * threads) if threads > 1 else most
-        stop = min(start + min(max(share, least), most), count)
+        share = min(2 * (count - start) // (3 * threads) if threads > 1 else most, most)
+        stop = start + max(share - share % grain if share > grain else share, least)
+        stop = count if count - stop < least / 2 else stop
         tasks.append((start, stop))
         start = stop
     return tasks
