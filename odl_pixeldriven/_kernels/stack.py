@@ -182,12 +182,9 @@ def _collect_sets(spec: Spec, count: int, scratch: Scratch, data: NDArray) -> No
 
 
 @inline
-def _fetch(spec: Spec, volume: NDArray, slab: int, tile: int, part: Pair) -> None:
-    """Have part ``part[0]`` of ``part[1]`` of a tile brought to the cache."""
-    i0, j0, rows, columns = tile_at(tile, (ROWS, COLUMNS), volume.shape[0], volume.shape[1])
-    for n in range(PIXELS * part[0] // part[1], PIXELS * (part[0] + 1) // part[1]):
-        if n // COLUMNS < rows and n % COLUMNS < columns:
-            prefetch(volume[i0 + n // COLUMNS, j0 + n % COLUMNS], slab, spec.lanes)
+def _fetch_below(spec: Spec, volume: NDArray, i: int, j: int, slab: int) -> None:
+    """Have the slab of the pixel in the next row brought to the cache."""
+    prefetch(volume[min(i + 1, len(volume) - 1), j], slab, spec.lanes)
 
 
 @inline
@@ -216,6 +213,7 @@ def forward(
         for i in range(ROWS):
             for j in range(COLUMNS):
                 if i < rows and spans[i0 + i, 0] <= j0 + j < spans[i0 + i, 1]:
+                    _fetch_below(spec, volume, i0 + i, j0 + j, slab)
                     copy_span(
                         volume[i0 + i, j0 + j], (0, volume.shape[2]), slab, voxels[_number(i, j)]
                     )
@@ -224,7 +222,6 @@ def forward(
         for q in range(len(views)):
             frame, skip, more = _frame(spec, views[q], data, i0, j0), ZERO, True
             plain = _is_plain(spec, frame)
-            _fetch(spec, volume, slab, tile + 1, (q, len(views)))
             while more:  # once, unless a pixel feeds more than two bins
                 more, cells = _weigh(spec.single, frame, plain, frame.origin, skip, 0, scratch)
                 _project_set(spec, plain, cells, scratch, data[q])
@@ -257,7 +254,6 @@ def back(
             plain, first = _is_plain(spec, frame), q * data.shape[1] + frame.origin
             later = min(q + SETS, len(views) - 1)
             ahead = later * data.shape[1] + _frame(spec, views[later], data, i0, j0).origin
-            _fetch(spec, out, slab, tile, (q, len(views)))
             while more:
                 more, _ = _weigh(spec.single, frame, plain, first, skip, count, scratch)
                 scratch.ahead[count] = ahead
@@ -271,4 +267,5 @@ def back(
         for i in range(i0, i0 + rows):
             for j in range(j0, j0 + columns):
                 span = ZERO, out.shape[2] if spans[i, 0] <= j < spans[i, 1] else ZERO
+                _fetch_below(spec, out, i, j, slab)
                 put_span(voxels[_number(i - i0, j - j0)], span, slab, fresh, out[i, j])
