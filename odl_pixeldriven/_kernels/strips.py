@@ -214,6 +214,7 @@ def project_strip(
 ) -> int:
     """Scatter some rows of a strip to the slots from `slot`, and return the next turn."""
     frame, pixels, zero = strip.frame, sheet.pixels, splat(spec, 0.0)
+    # The slots and the pixels are too many for the first-level cache, and come too late unasked.
     prefetch(scratch.scatter.slots, 4 * (slot - spec.lanes // 2), 4 * spec.lanes)
     low, high, together = _bounds(spec, strip, rows)
     _survey(spec, strip, sheet, rows, scratch)

@@ -23,7 +23,7 @@ Work: TypeAlias = Callable[[int, int], None]
 Tick: TypeAlias = Callable[[float], None] | None
 
 #: Pixel-views per task: enough to outweigh Python, and few enough for a prompt Ctrl-C.
-SMALLEST_TASK, LARGEST_TASK = 2**19, 2**26
+SMALLEST_TASK, LARGEST_TASK = 2**20, 2**26
 #: Pixel-views that are done before a second thread has woken up and got the GIL.
 SMALLEST_SHARED = 2**21
 
