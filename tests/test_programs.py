@@ -139,6 +139,14 @@ def test_work_divides_for_64_threads():
         assert max(stop - start for start, stop in tasks) <= count / 64
 
 
+def test_tasks_cover_any_job_once():
+    rng = np.random.default_rng(0)
+    for count, cost, cores, grain in (2 ** rng.uniform(0, [11, 28, 7, 7], (500, 4))).astype(int):
+        tasks = threads.cut(count, cost, cores, grain)
+        assert [n for task in tasks for n in range(*task)] == list(range(count))
+        assert all(start < stop for start, stop in tasks)
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="no CPU affinity here")
 def test_default_threads(monkeypatch):
     A = Transform(square(), parallel())

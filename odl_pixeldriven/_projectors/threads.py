@@ -23,7 +23,7 @@ Work: TypeAlias = Callable[[int, int], None]
 Tick: TypeAlias = Callable[[float], None] | None
 
 #: Pixel-views per task: enough to outweigh Python, and few enough for a prompt Ctrl-C.
-SMALLEST_TASK, LARGEST_TASK = 2**20, 2**26
+SMALLEST_TASK, LARGEST_TASK = 2**19, 2**26
 #: Pixel-views that are done before a second thread has woken up and got the GIL.
 SMALLEST_SHARED = 2**21
 
@@ -94,14 +94,16 @@ def cut(count: int, cost: float, threads: int, grain: int = 1) -> list[tuple[int
     waits long for another.
     """
     least = max(int(SMALLEST_TASK / cost), min(-(-grain // 3), count // (2 * threads)), 1)
-    if count < 2 * threads * least:  # a small job is best cut once, evenly
+    # Each task has to win the GIL, so a small job is best cut once, evenly.
+    if count < 2 * threads * least or count * cost < 2 * SMALLEST_SHARED:
         least = -(-count // max(min(count // least, threads), 1))
     most = max(int(LARGEST_TASK / cost), least, grain)
     tasks, start = [], 0
     while start < count:
         share = min(2 * (count - start) // (3 * threads) if threads > 1 else most, most)
-        stop = start + max(share - share % grain if share > grain else share, least)
-        stop = count if count - stop < least / 2 else stop
+        stop = min(start + max(share - share % grain if share > grain else share, least), count)
+        if 2 * (count - stop) < least and count - start <= count / threads:
+            stop = count  # a crumb is not worth a task
         tasks.append((start, stop))
         start = stop
     return tasks
