@@ -24,6 +24,7 @@ def one_size_of_block(request, monkeypatch):
         monkeypatch.setattr(PlaneProjector, "_largest_block", lambda self: next(self._blocks()))
 
 
-def pytest_collection_finish():
-    """Spare the collector the imported libraries; it runs often while numba compiles."""
+def pytest_runtest_setup():
+    """Spare the collector the imported libraries, and the millions of objects that numba keeps."""
+    gc.collect()
     gc.freeze()

@@ -19,11 +19,15 @@ def spline(x, degree, integrals=0):
 
 
 def response(offset, width, pixel, profile):
+    """Extended precision is slow, so it skips the bins that no profile reaches."""
+    result, near = np.zeros(offset.shape), ~(np.abs(offset) > 2 + width)
+    offset, width = offset[near].astype(np.longdouble), np.broadcast_to(width, near.shape)[near]
     if pixel == "point":
-        return spline(offset, DEGREES[profile]).astype(float)
-    offset = offset.astype(np.longdouble)
-    high, low = (spline(offset + side * width / 2, DEGREES[profile], 1) for side in (1, -1))
-    return ((high - low) / width).astype(float)
+        result[near] = spline(offset, DEGREES[profile])
+    else:
+        high, low = (spline(offset + side * width / 2, DEGREES[profile], 1) for side in (1, -1))
+        result[near] = (high - low) / width
+    return result
 
 
 def paper_matrix(space, geometry):
