@@ -142,8 +142,10 @@ class StackProjector(Projector):
     def _back_slabs(self, sinogram: NDArray, out: NDArray, weights: Factors, tick: Tick) -> None:
         batch = plan.views_per_pass_back(self.table, self._per_view)
         passes = batches(slice(0, len(sinogram)), batch)  # the last is the longest
-        data = zeros((passes[-1].stop - passes[-1].start, *self._view), self.dtype)
+        data = empty((passes[-1].stop - passes[-1].start, *self._view), self.dtype)
+        data[:, :PAD] = data[:, -PAD:] = 0
         for slab in self._slabs:
+            data[..., slab.stop - slab.start :] = 0
             of_slab = [part(w, ALL, ALL, slab) for w in weights]
             for views in passes:
                 inner = data[: views.stop - views.start, PAD:-PAD, : slab.stop - slab.start]
