@@ -169,9 +169,10 @@ def _sum_tails(
         shadow, gain = _shadows(spec, frame, scratch.notes, n, origin, plain)
         at_one = _cut(spec, frame, shadow, n, origin, scratch)
         at = row + item(scratch.marks, n)
-        prefetch(pixels, at + 2 * spec.lanes, spec.lanes)  # for the next strip
         mass = gain * load(spec, pixels, at)
         if spec.beam != PARALLEL:
+            # For a later strip. Parallel beams have no load to spare for this.
+            prefetch(pixels, at + 2 * spec.lanes, spec.lanes)
             mass = where_set(item(scratch.marks, n + NOTED), mass)
         # Parallel beams keep the adders busy, and leave a multiplier free.
         total += mass * pinned(spec, 1.0) if spec.beam == PARALLEL else mass
@@ -214,8 +215,8 @@ def project_strip(
 ) -> int:
     """Scatter some rows of a strip to the slots from `slot`, and return the next turn."""
     frame, pixels, zero = strip.frame, sheet.pixels, splat(spec, 0.0)
-    # The slots and the pixels are too many for the first-level cache, and come too late unasked.
-    prefetch(scratch.scatter.slots, 4 * (slot - spec.lanes // 2), 4 * spec.lanes)
+    if spec.beam != PARALLEL:
+        prefetch(scratch.scatter.slots, 4 * (slot - spec.lanes // 2), 4 * spec.lanes)
     low, high, together = _bounds(spec, strip, rows)
     _survey(spec, strip, sheet, rows, scratch)
     for first in range(rows[0], rows[0] + 1 if together else rows[1]):
