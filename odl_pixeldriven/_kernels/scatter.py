@@ -7,7 +7,6 @@ Where neighbouring lanes are likely to meet, a bin has several copies of its slo
 
 from typing import NamedTuple
 
-from numpy import uint64 as uint
 from numpy.typing import NDArray
 
 from .compiler import inline
@@ -59,11 +58,11 @@ def fold(slots: NDArray, first: int, copies: int, third: int, out: NDArray) -> N
     """
     size = 4 * copies
     for p in range(len(out)):
-        total = out[uint(p)]
+        total = out[p]
         for copy in range(copies):
             near = (first + p) * size + 4 * copy
             far = near - third * size
             total += (item(slots, near) + item(slots, near - size + 1)) + (
                 item(slots, far + 2) + item(slots, far - size + 3)
             )
-        out[uint(p)] = total
+        out[p] = total

@@ -215,7 +215,7 @@ def project_strip(
 ) -> int:
     """Scatter some rows of a strip to the slots from `slot`, and return the next turn."""
     frame, pixels, zero = strip.frame, sheet.pixels, splat(spec, 0.0)
-    if spec.beam != PARALLEL:
+    if spec.beam != PARALLEL:  # its slots then arrive while the strip is summed
         prefetch(scratch.scatter.slots, 4 * (slot - spec.lanes // 2), 4 * spec.lanes)
     low, high, together = _bounds(spec, strip, rows)
     _survey(spec, strip, sheet, rows, scratch)
