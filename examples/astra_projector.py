@@ -10,6 +10,13 @@ import odl
 from odl.applications import tomo
 
 
+def has_astra(*curves: str) -> bool:
+    """Tell whether ASTRA is installed, and if not, say which `curves` are left out."""
+    if not (found := find_spec("astra") is not None):
+        print(f'Left out: {" and ".join(curves)}. That needs ASTRA: pip install ".[astra]"')
+    return found
+
+
 class Astra(odl.Operator):
     """ODL's ``RayTransform`` on ASTRA's CPU, with one of ASTRA's projectors chosen by name."""
 

@@ -14,8 +14,8 @@ from ._geometry.poses import Vectors as _Vectors
 from ._geometry.poses import _VectorGeometry  # noqa: F401 (likewise)
 from ._messages import ResolutionWarning
 from ._operators import backend as _backend
+from ._operators.constructors import PixelDrivenRayTransform
 from ._operators.fanbeam import PixelDrivenFanbeam
-from ._operators.transform import PixelDrivenRayTransform
 from ._operators.weights import interval_weights
 from ._recipes.axis import Axis as _Axis
 from ._recipes.axis import find_axis

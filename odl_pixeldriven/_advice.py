@@ -8,13 +8,13 @@ import numpy as np
 import odl
 from numpy.typing import DTypeLike
 
+from ._checks import positive_float, positive_int
 from ._compat import tomo
+from ._geometry.gaps import largest_step
 from ._geometry.poses import _VectorGeometry
 from ._geometry.rays import Rays, normalized
 from ._operators.backend import engine_of, transform_of
-from ._operators.checks import positive_float, positive_int
 from ._operators.fanbeam import paper_fan
-from ._operators.gaps import largest_step
 from ._operators.models import WIDEST_POINT, Model, bin_widths, in_plane, model_fault, pixel_ratios
 
 

@@ -13,6 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ._checks import positive_int, shape_fault
 from ._chunks import cones
 from ._chunks.files import Dataset, as_dask, write_whole
 from ._chunks.stacks import over_slabs
@@ -20,7 +21,6 @@ from ._fbp.filters import FilterType
 from ._fbp.operator import checked_scan, fbp_op, read_filter
 from ._messages import import_extra, quietly
 from ._operators.backend import engine_of
-from ._operators.checks import positive_int, shape_fault
 from ._operators.engine import Engine
 
 __all__ = ["adjoint", "fbp", "forward", "map_slabs", "read_hdf5", "write_hdf5"]

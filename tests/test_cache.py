@@ -1,16 +1,17 @@
 """Nothing that happens to the kernel cache costs more than a compilation."""
 
 import io
+import shutil
 import sys
 from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
-from helpers import run_python
+from helpers import ROOT, run_python
 from numba.core.codegen import JITCPUCodegen
 
-from odl_pixeldriven._kernels import compiler
+from odl_pixeldriven._kernels.compiling import decorators as compiler
 
 ARRAYS = np.array([1.5], "float32"), np.array([2.5])
 
@@ -88,6 +89,65 @@ def test_says_on_a_terminal_that_it_compiles(files, monkeypatch):
             file.unlink()
         compilations()
         assert stream.getvalue().count("compiling") == notices
+
+
+EDITED = """
+import pathlib, sys
+sys.path.insert(0, sys.argv[1])
+import numpy as np
+from odl_pixeldriven._kernels.compiling.cache import SOURCES
+from odl_pixeldriven._kernels.fourier.padding import pad
+import odl_pixeldriven._kernels.fourier.padding as module
+assert module.__file__.startswith(sys.argv[1])
+if sys.argv[2:]:
+    file = pathlib.Path(module.__file__)
+    file.write_text(file.read_text().replace("* factors[n] *", "* factors[n] * 2 *"))
+out = np.zeros((1, 1))
+pad(np.ones((1, 1)), np.ones(1), np.ones(1), out)
+print(SOURCES, out.item())
+"""
+
+
+def test_an_upgrade_under_a_running_process_leaves_no_stale_code(tmp_path):
+    def run(*args):
+        return run_python("-c", EDITED, *args, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path)).split()
+
+    folder = tmp_path / "site"
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "odl_pixeldriven", folder / "odl_pixeldriven", ignore=ignored)
+    old, new = run(folder, "upgrade"), run(folder)
+    assert (old[1], new[1]) == ("1.0", "2.0")
+    assert old[0] != new[0]
+    assert run(shutil.make_archive(tmp_path / "zipped", "zip", folder)) == new
+
+
+WITHOUT = """
+import numba.core.caching, numba.core.codegen, numba.core.ir_utils, numpy as np, numba
+numba.njit(lambda: 0)()  # numba loads its own modules first
+{}
+try:
+    from odl_pixeldriven._kernels.fourier.padding import pad
+    pad(np.ones((1, 1)), np.ones(1), np.full(1, 3.0), out := np.zeros((1, 1)))
+    print(out.item(), type(pad._cache).__name__)
+except ImportError as error:
+    print(error)
+"""
+
+
+@pytest.mark.parametrize(
+    ("gone", "wanted"),
+    [
+        ("del numba.core.caching.FunctionCache, numba.core.codegen.JITCodeLibrary", "3.0 Function"),
+        ("del numba.core.ir_utils.build_definitions", "known to work with numba 0.61 to"),
+    ],
+)
+def test_private_names_of_numba_that_have_gone(gone, wanted, tmp_path):
+    assert wanted in run_python("-c", WITHOUT.format(gone), NUMBA_CACHE_DIR=str(tmp_path))
+
+
+def test_only_one_folder_imports_numbas_internals():
+    files = (ROOT / "odl_pixeldriven").rglob("*.py")
+    assert {f.parent.name for f in files if "numba.core" in f.read_text("utf-8")} == {"compiling"}
 
 
 def test_a_disabled_compiler_is_named():

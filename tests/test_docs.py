@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import sys
 
 import numpy as np
 import odl
@@ -54,8 +55,10 @@ def test_pages_run(page, tmp_path, monkeypatch):
 def test_docstrings_run(name):
     skip_without_extras(PUBLIC[name].__doc__)
     runner = doctest.DocTestRunner()
-    for test in doctest.DocTestFinder().find(PUBLIC[name], name, module=False, globs={}):
-        runner.run(test)
+    for thing in getattr(PUBLIC[name], "__mro__", [PUBLIC[name]]):
+        if thing.__module__.startswith("odl_pixeldriven"):
+            for test in doctest.DocTestFinder().find(thing, name, module=False, globs={}):
+                runner.run(test)
     assert runner.tries > 0
     assert runner.failures == 0
 
@@ -74,13 +77,21 @@ def test_examples_run(script, tmp_path):
     if script.stem == "run":
         assert run_example(script, "--quick").count("###") == 9
         return
-    skip_without_extras(script.read_text("utf-8"))
+    if script.parent.name != "paper":
+        skip_without_extras(script.read_text("utf-8"))
     printed = run_example(script, "--quick", "--output", tmp_path / "picture.png")
     if script.stem == "switch_backend":
         errors = re.findall(r"pixel_driven: ([\d.]+)% off", printed)
         assert len(errors) == 5
         assert max(map(float, errors)) < 3.5
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", ["landweber", "oscillations", "sinograms"])
+def test_the_papers_experiments_say_what_they_leave_out(name, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "astra", None)
+    printed = run_example(f"paper/{name}.py", "--quick", "--output", tmp_path / "picture.png")
+    assert re.search("Left out: .*(ray-driven|ASTRA line)", printed)
 
 
 @pytest.mark.parametrize("kind", ["cone", "parallel3d"])

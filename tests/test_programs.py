@@ -141,8 +141,8 @@ def test_work_divides_for_64_threads():
 
 def test_tasks_cover_any_job_once():
     rng = np.random.default_rng(0)
-    for count, cost, cores, grain in (2 ** rng.uniform(0, [11, 28, 7, 7], (500, 4))).astype(int):
-        tasks = threads.cut(count, cost, cores, grain)
+    for count, cost, cores, batch in (2 ** rng.uniform(0, [11, 28, 7, 7], (500, 4))).astype(int):
+        tasks = threads.cut(count, cost, cores, batch)
         assert [n for task in tasks for n in range(*task)] == list(range(count))
         assert all(start < stop for start, stop in tasks)
 

@@ -47,7 +47,7 @@ def test_hostile_geometries_with_bounds_checking(name):
 def test_bounds_checking_covers_vector_access(monkeypatch):
     import numba
 
-    from odl_pixeldriven._kernels.memory import load, store
+    from odl_pixeldriven._kernels.simd.memory import load, store
     from odl_pixeldriven._kernels.spec import Spec
 
     monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)

@@ -15,7 +15,7 @@ import odl_pixeldriven as pd
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 import pictures
-from astra_projector import Astra  # noqa: F401 (the scripts take it from here)
+from astra_projector import Astra, has_astra  # noqa: F401 (the scripts take them from here)
 
 # Resolutions that oscillate are the point of these experiments.
 warnings.simplefilter("ignore", pd.ResolutionWarning)

@@ -6,7 +6,7 @@ paper's N = P = 300 and Q = 100; the default has half of each.
 
 import numpy as np
 import odl
-from common import Astra, arguments, half_turn, pictures, square
+from common import Astra, arguments, half_turn, has_astra, pictures, square
 
 import odl_pixeldriven as pd
 
@@ -23,11 +23,11 @@ def main() -> None:
     )
     step = A.norm(estimate=True) ** -2
     canvas, axes = pictures.figure(1, 1, (6, 4))
-    for name, forward in [
-        ("PD / PD*", A),
-        ("RD / PD* (ASTRA line)", Astra(space, geometry, "line")),
-        ("JO / PD* (ASTRA linear)", Astra(space, geometry, "linear")),
-    ]:
+    projectors = {"PD / PD*": A}
+    theirs = {"RD / PD* (ASTRA line)": "line", "JO / PD* (ASTRA linear)": "linear"}
+    if has_astra(*theirs):
+        projectors |= {name: Astra(space, geometry, kind) for name, kind in theirs.items()}
+    for name, forward in projectors.items():
         x, data, residuals = space.zero(), forward(phantom), []
         residual = data
         for _ in range(steps):

@@ -5,7 +5,7 @@ The default sizes are the paper's.
 
 import numpy as np
 import odl
-from common import Astra, arguments, array, pictures, relative, square
+from common import Astra, arguments, array, has_astra, pictures, relative, square
 from odl.applications import tomo
 
 import odl_pixeldriven as pd
@@ -18,12 +18,13 @@ def main() -> None:
     space, angles = square(n), odl.nonuniform_partition(np.deg2rad(degrees))
     image = exact.cell_averages(exact.shepp_logan(), space)
     canvas, axes = pictures.figure(1, 2, (6, 3.8))
+    rays = [("P = N, ray-driven", n, "line")] if has_astra("the ray-driven curve") else []
     print("| projector | error at 42.5° | error at 45° |\n|---|---|---|")
     for name, bins, model in [
         ("P = 2N", 2 * n, "point"),
         ("P = N", n, "point"),
         ("P = N/2", n // 2, "point"),
-        ("P = N, ray-driven", n, "line"),
+        *rays,
         ("P = 2N, area", 2 * n, "area"),
     ]:
         geometry = tomo.Parallel2dGeometry(angles, odl.uniform_partition(-1, 1, bins))

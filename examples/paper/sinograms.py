@@ -3,7 +3,7 @@
 The default sizes are the paper's.
 """
 
-from common import Astra, arguments, half_turn, pictures, relative, square
+from common import Astra, arguments, half_turn, has_astra, pictures, relative, square
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import exact
@@ -15,17 +15,19 @@ def main() -> None:
     space, geometry = square(n), half_turn(views, n)
     A = pd.PixelDrivenRayTransform(space, geometry)
     image = exact.cell_averages(exact.shepp_logan(), space)
-    ours, rays = A(image), Astra(space, geometry, "line")(image)
-    wanted = exact.sinogram(exact.shepp_logan(), geometry)
-    print(f"pixel-driven against ray-driven: {relative(ours, rays):.2%}")
+    ours, wanted = A(image), exact.sinogram(exact.shepp_logan(), geometry)
+    sinograms = {"pixel-driven": ours}
     print(f"pixel-driven against exact:      {relative(ours, wanted):.2%}")
-    print(f"ray-driven against exact:        {relative(rays, wanted):.2%}")
+    if has_astra("the ray-driven sinogram"):
+        sinograms["ray-driven (ASTRA)"] = rays = Astra(space, geometry, "line")(image)
+        print(f"ray-driven against exact:        {relative(rays, wanted):.2%}")
+        print(f"pixel-driven against ray-driven: {relative(ours, rays):.2%}")
 
-    canvas, axes = pictures.figure(1, 4, (3.4, 3.6))
+    canvas, axes = pictures.figure(1, len(sinograms) + 2, (3.4, 3.6))
     pictures.show(axes[0], image, "phantom")
-    pictures.show(axes[1], ours, "pixel-driven", aspect="auto")
-    pictures.show(axes[2], rays, "ray-driven (ASTRA)", aspect="auto")
-    pictures.show(axes[3], A.adjoint(ours), "backprojection")
+    for panel, (name, sinogram) in zip(axes[1:-1], sinograms.items(), strict=True):
+        pictures.show(panel, sinogram, name, aspect="auto")
+    pictures.show(axes[-1], A.adjoint(ours), "backprojection")
     pictures.save(canvas, args.output)
 
 

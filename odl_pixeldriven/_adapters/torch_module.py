@@ -12,8 +12,8 @@ import odl
 import torch
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
+from .._checks import shape_fault
 from .._compat import as_numpy, dtype_of
-from .._operators.checks import shape_fault
 from . import as_torch_module
 from .matrix import Matrix
 

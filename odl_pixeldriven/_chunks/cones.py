@@ -13,15 +13,13 @@ from .._fbp.inversion import Filter, inversion_for
 from .._fbp.scan import Scan
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
+from .._geometry.steps import FRINGE
 from .._geometry.table import build_table
-from .._kernels.cpu import chosen_path
+from .._kernels.simd.cpu import chosen_path
 from .._messages import import_extra
 from .._operators.engine import Engine, real_parts
 from .._projectors import Options, Projector, make_projector
 from .._projectors.arrays import ALL, part
-
-#: Rows past a slab's shadow that the widest profile feeds, rounded up.
-FRINGE = 2
 
 
 class Window(NamedTuple):
@@ -83,7 +81,9 @@ class _Piece:
         return cls(engine.image.cut(some), rays, engine.options, engine.dtype)
 
     def projector(self) -> Projector:
-        table = build_table(self.slab, self.rays, self.options.degree, stack=False)
+        table = build_table(
+            self.slab, self.rays, self.options.degree, self.options.area, stack=False
+        )
         return make_projector(table, replace(self.options, path=chosen_path()))  # a worker's own
 
     def forward(self, shape: tuple[int, ...], place: Window, block: NDArray) -> NDArray:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._checks import shape_fault
 from .._compat import as_numpy, dtype_of, edited_geometry, tomo
-from .._operators.checks import shape_fault
+from .._operators.constructors import PixelDrivenRayTransform
 from .._operators.engine import Engine
 from .._operators.setup import Setup
 from .._operators.spaces import Divisible
-from .._operators.transform import PixelDrivenRayTransform
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._operators.checks import check_choice, finite_array
+from .._checks import check_choice, finite_array
 
 #: A name, or the filter as a function of the frequency from 0 to 1, ramp included.
 FilterType: TypeAlias = str | Callable[[NDArray], NDArray]

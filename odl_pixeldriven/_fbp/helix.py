@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._geometry.gaps import cells_between, distinct
 from .._geometry.grid import Grid
-from .._operators.gaps import cells_between, distinct
 from .orbit import REMEDY, Orbit
 from .redundancy import Fan, check_axis, check_sides, check_steps
 from .upright import Upright

@@ -34,7 +34,7 @@ class Inversion:
         rays, self._views, gains = scan.backprojected()
         self.scan, self.shape = scan, (len(scan.gains), *rays.bins.shape)
         degree = 0 if options.period else 1  # the band's limit smooths about as much as the hat
-        table = build_table(image, rays, degree)
+        table = build_table(image, rays, degree, False)
         if rays.source is not None:  # the kernels' depths have a unit of their own
             gains = gains / typical_depth(image, rays) ** (1 if scan.orbit.climb else 2)
         gains = gains.reshape(-1, *(1,) * (len(table.shape) - 1))

@@ -7,15 +7,15 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
+from .._checks import positive_float
 from .._compat import as_numpy, tomo
 from .._messages import warn
 from .._operators.backend import engine_of, transform_of
 from .._operators.base import ArrayOperator
-from .._operators.checks import positive_float
+from .._operators.constructors import PixelDrivenRayTransform
 from .._operators.engine import Engine, real_parts
-from .._operators.progress import Progress, ticks
-from .._operators.transform import PixelDrivenRayTransform
 from .._projectors.arrays import scale
+from .._projectors.progress import Progress, ticks
 from .filters import FilterType
 from .helix import determined_slices
 from .inversion import Filter, inversion_for

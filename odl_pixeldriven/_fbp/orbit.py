@@ -1,14 +1,13 @@
 """The circle or helix that a scan follows, found from its rays alone."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._geometry.gaps import distinct
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays, dot, normalized
-from .._operators.gaps import distinct
 
 REMEDY = "use an iterative solver, such as `reconstruct_tv`"
 
@@ -48,30 +47,6 @@ class Orbit:
         """Return the parts of some vectors at right angles to the axis."""
         return vectors - vectors @ self.axis.T @ self.axis
 
-    def turned(self, rays: Rays, views: NDArray, by: NDArray) -> Rays:
-        """Return some `views` of the `rays`, each turned further about the axis."""
-        rays, inward, tangents = (
-            rays.take(views),
-            self.inward[views, None],
-            self.tangents[views, None],
-        )
-        quarter = inward.mT @ tangents - tangents.mT @ inward
-        cos, sin = (f(by)[:, None, None] for f in (np.cos, np.sin))
-        change = sin * quarter + (1 - cos) * quarter @ quarter
-
-        def turn(vectors: Any, about: Any = 0.0) -> Any:
-            return (
-                None
-                if vectors is None
-                else vectors + (change @ (vectors - about)[..., None])[..., 0]
-            )
-
-        origin, source = turn(rays.origin, self.centre), turn(rays.source, self.centre)
-        axes = rays.axes + rays.axes @ change.mT
-        return replace(
-            rays, origin=origin, axes=axes, source=source, direction=turn(rays.direction)
-        )
-
     def height_of(self, points: NDArray) -> NDArray:
         """Return how far along the axis some points lie."""
         return ((points - self.centre) @ self.axis.T).sum(axis=-1)
@@ -86,9 +61,7 @@ class Orbit:
 
 def fit_orbit(rays: Rays) -> Orbit:
     """Return the orbit of a scan, or refuse one that has none."""
-    middles = (
-        rays.points(rays.bins.middle[None, :1])[:, 0] + rays.bins.middle[1:] @ rays.axes[:, 1:]
-    )
+    middles = rays.middle
     along = rays.heading if rays.source is None else normalized(middles - rays.source)
     sizes, basis = np.linalg.svd(along - along.mean(axis=0), full_matrices=False)[1:]
     if len(along) < 3 or sizes[1] < 1e-6 * max(sizes[0], 1e-3):

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._messages import warn
-from .._operators.gaps import (
+from .._geometry.gaps import (
     SAME,
     TURN,
     Distinct,
@@ -24,6 +23,7 @@ from .._operators.gaps import (
     unroll,
     usual_step,
 )
+from .._messages import warn
 from .orbit import REMEDY
 
 #: Views on both sides stand in for a gap of up to this angle, such as a few lost frames.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._geometry.gaps import distinct
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays, dot
 from .._geometry.table import is_stack
-from .._operators.gaps import distinct
 from .._projectors.arrays import part
 from .helix import check_helix, helix_cells
 from .orbit import Orbit, fit_orbit
@@ -63,7 +63,9 @@ class Scan:
             shares.append((1 - places) * hole / count / cell)
             kept[view] -= shares[-1].sum()
         every = np.concatenate(views)
-        rays = self.orbit.turned(self.rays, every, np.concatenate(turns))
+        rays = self.rays.take(every).turned(
+            self.orbit.centre, np.concatenate(turns), *self.orbit.axis
+        )
         return rays, every, np.concatenate(shares) * self.gains[every]
 
     def needed_for(self, views: NDArray, rows: slice) -> tuple["Scan", NDArray, slice]:

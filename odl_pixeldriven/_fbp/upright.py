@@ -111,10 +111,7 @@ def _marks(rays: Rays) -> NDArray:
 
 def _bins(marks: NDArray, rays: Rays, flat: Rays, orbit: Orbit) -> Grid:
     """Return flat bins as fine as the measured ones, over the columns that all views see."""
-    middle = (
-        rays.points(rays.bins.middle[None, :1])[:1, 0] + rays.bins.middle[1:] @ rays.axes[:1, 1:]
-    )
-    zoom = flat.take(slice(1)).hits(middle[None])[1].item()
+    zoom = flat.take(slice(1)).hits(rays.middle[None, :1])[1].item()
     steps = np.linalg.norm(rays.axes[0], axis=1) * rays.bins.step * zoom
     steps[0] *= rays.curvature or 1
     lines = [marks[:, :, 1], marks[:, 1, :]] if marks.ndim == 4 else [marks]

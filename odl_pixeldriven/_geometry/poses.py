@@ -36,10 +36,7 @@ class Vectors(Mapping[str, Any]):
 def vectors_of(rays: Rays) -> Vectors:
     """Return new arrays with the poses of a flat detector."""
     steps = rays.axes * rays.bins.step[:, None]
-    centres, v = (
-        rays.origin + rays.bins.middle @ rays.axes,
-        steps[:, 1] if len(steps[0]) > 1 else None,
-    )
+    centres, v = rays.middle.copy(), steps[:, 1] if len(steps[0]) > 1 else None
     if rays.source is None:
         return Vectors(centres, steps[:, 0], v, None, rays.heading.copy())
     return Vectors(centres, steps[:, 0], v, rays.source.copy(), None)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,17 +49,26 @@ class Rays:
         origin, axes = self.origin[views], self.axes[views]
         return replace(self, origin=origin, axes=axes, source=source, direction=direction)
 
-    def turned(self, centre: NDArray, angles: NDArray) -> "Rays":
-        """Return the views of a line detector, each turned further about `centre`."""
-        cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
+    def turned(self, centre: NDArray, angles: NDArray, axis: NDArray | None = None) -> "Rays":
+        """Return the views, each turned further about `centre`; in 3D, about a unit `axis`."""
+        quarter = np.array([[0, 1], [-1, 0]]) if axis is None else np.cross(axis, np.eye(3))
+        cos, sin = (f(angles)[:, None, None] for f in (np.cos, np.sin))
+        change = sin * quarter + (1 - cos) * (quarter @ quarter)
 
-        def turn(vectors: NDArray) -> NDArray:
-            return cos * vectors + sin * vectors[:, ::-1] * [-1, 1]
+        def turn(vectors: Any, about: Any = 0.0) -> Any:
+            return (
+                None if vectors is None else vectors + ((vectors - about)[:, None] @ change)[:, 0]
+            )
 
-        source = None if self.source is None else centre + turn(self.source - centre)
-        origin, axes = centre + turn(self.origin - centre), turn(self.axes[:, 0])[:, None]
-        direction = None if self.direction is None else turn(self.direction)
+        origin, source = turn(self.origin, centre), turn(self.source, centre)
+        axes, direction = self.axes + self.axes @ change, turn(self.direction)
         return replace(self, origin=origin, axes=axes, source=source, direction=direction)
+
+    @cached_property
+    def middle(self) -> NDArray:
+        """The detector's middle point."""
+        middle = self.bins.middle
+        return self.points(middle[None, :1])[:, 0] + middle[1:] @ self.axes[:, 1:]
 
     @cached_property
     def normal(self) -> NDArray:
@@ -77,7 +87,7 @@ class Rays:
             return self.normal if self.direction is None else self.direction
         if self.curvature is None:
             return self.normal * np.sign(dot(self.origin - self.source, self.normal))[:, None]
-        ray = self.points(self.bins.middle[None, :1])[:, 0] - self.source
+        ray = self.middle - self.source
         upward = self.axes[:, 1:]
         return normalized(ray - (dot(upward, ray[:, None])[..., None] * upward).sum(axis=1))
 

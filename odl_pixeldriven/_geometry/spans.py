@@ -7,14 +7,19 @@ from .grid import Grid
 from .rays import Circle, Fronts, dot
 
 
-def spans_of(image: Grid, field: Circle | Fronts | None) -> NDArray:
-    """Return for each line the index range of the pixels whose centres lie inside `field`."""
+def spans_of(image: Grid, field: Circle | Fronts | None, area: bool) -> NDArray:
+    """Return for each line the index range of the pixels whose centres lie inside `field`.
+
+    An `area` must lie a whole pixel inside. Any nearer to the source, its shadow would be so wide
+    that it reached bins whose rays pass far from it.
+    """
     spans = np.zeros((*image.shape[:-1], 2), np.int32)
     spans[..., 1] = image.shape[-1]
     if isinstance(field, Circle):
-        _keep_in_circle(image, field, spans)
+        radius = max(field.radius - area * image.step.max(), 0.0)
+        _keep_in_circle(image, Circle(field.centre, radius), spans)
     elif field is not None:
-        _keep_in_front(image, field, spans)
+        _keep_in_front(image, field, area, spans)
     return spans
 
 
@@ -27,11 +32,13 @@ def _keep_in_circle(image: Grid, circle: Circle, spans: NDArray) -> None:
         span[:] = inside.argmax(), inside.argmax() + inside.sum()
 
 
-def _keep_in_front(image: Grid, fronts: Fronts, spans: NDArray) -> None:
+def _keep_in_front(image: Grid, fronts: Fronts, area: bool, spans: NDArray) -> None:
     slopes, count = fronts.headings * image.step, image.shape[-1]
     # A pixel within rounding of a source's plane counts as level with it.
     offsets = image.first - fronts.sources
     starts = dot(fronts.headings, offsets) - 1e-10 * (np.abs(offsets) + image.size).max(axis=1)
+    if area:
+        starts -= np.abs(slopes).max(axis=1)
     least = starts + np.minimum(slopes * (np.array(image.shape) - 1), 0).sum(axis=1)
     indices = np.indices(image.shape[:-1], sparse=True)
     for slope, start in zip(slopes[least <= 0], starts[least <= 0], strict=True):

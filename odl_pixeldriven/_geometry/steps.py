@@ -1,67 +1,140 @@
-"""How many bins lie between neighbouring pixels. It decides the kernel, and the pixel model."""
+"""Bounds on how many bins lie between neighbouring pixels.
+
+They decide the kernel, the precision and the pixel model, and hold for every view and for every
+pixel whose shadow touches the detector. Arrays here have the views on their last axis.
+"""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .grid import Grid
-from .rays import Rays, dot
+from .rays import Rays, dot, normalized
 
-#: In 2D the steps only tune the kernels, so a sample of the views is enough.
-SAMPLED_VIEWS = 512
+#: Bins past its shadow that the widest profile feeds, rounded up.
+FRINGE = 2
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Bins per pixel, over all views. Each is infinite where the image reaches the source."""
+    """Bins per pixel, over all views. Upper bounds are infinite if the image reaches a source."""
 
-    typical: NDArray  #: per detector axis: the longest step in the image's middle
-    longest: NDArray  #: per detector axis and image axis: anywhere that the detector sees
-    shortest: float  #: along the last axes of both
-    sideways: float  #: on the detector's last axis, the other steps over that along the last axis
+    typical: NDArray  #: per detector axis: the longest step in the image's middle; no bound
+    longest: NDArray  #: per detector axis and image axis
+    shortest: float  #: along the last axes of both; only for volumes
+    sideways: float  #: on the panel's second axis, the other steps over that along z; likewise
     distance: float  #: pixels from the source to the image's middle, at least
 
 
 def steps_of(image: Grid, rays: Rays) -> Steps:
-    """Measure the steps at the image's middle and corners, and at its point nearest the source."""
-    if len(image.shape) == 2 and len(rays.origin) > SAMPLED_VIEWS:
-        rays = rays.take(np.linspace(0, len(rays.origin) - 1, SAMPLED_VIEWS).astype(int))
-    corners, distance = image.corners(), np.inf
+    """Bound the steps of a scan."""
+    found: tuple[NDArray, ...]
     with np.errstate(all="ignore"):
         if rays.source is None:
-            steps = (rays.duals * image.step / rays.bins.step[:, None])[:, None]
+            steps = np.abs(rays.duals * image.step / rays.bins.step[:, None]).transpose(1, 2, 0)
+            found, distance = (steps, steps, steps[-1, -1], steps[-1, :-1] / steps[-1, -1]), np.inf
         else:
-            fixed = np.tile(np.vstack([image.middle, corners]), (len(rays.source), 1, 1))
-            nearest = np.clip(rays.source, corners[0], corners[-1])[:, None]
-            steps = _divergent(image, rays, np.concatenate([fixed, nearest], axis=1))
-            distance = np.linalg.norm((rays.source - image.middle) / image.step, axis=1).min()
-        steps = np.nan_to_num(np.abs(steps), nan=np.inf, posinf=np.inf)
-        sideways = np.max(steps[..., -1, :-1] / steps[..., -1, -1:])
-    # On an arc the direction of a step changes between the points that were measured.
-    sideways *= 1 if rays.curvature is None else 1.5
-    typical, shortest = steps[:, 0].max(axis=(0, 2)), steps[..., -1, -1].min()
-    return Steps(typical, steps.max(axis=(0, 1)), float(shortest), float(sideways), float(distance))
+            found = (_on_flat if rays.curvature is None else _on_arc)(image, rays, rays.source)
+            offsets = (rays.source - image.middle) / image.step
+            distance = np.sqrt(dot(offsets, offsets).min())
+        typical, longest, shortest, sideways = found
+        return Steps(
+            _finite_or_inf(typical.max(axis=(1, 2))),
+            _finite_or_inf(longest.max(axis=2)),
+            float(np.nan_to_num(shortest.min())),
+            float(_finite_or_inf(sideways.max())),
+            float(distance),
+        )
 
 
-def _divergent(image: Grid, rays: Rays, points: NDArray) -> NDArray:
-    """Return the steps at `points`, as (view, point, detector axis, image axis)."""
-    assert rays.source is not None
-    found, zoom = rays.hits(points)
-    zoom = np.where(zoom > 0, zoom, np.inf)[..., None, None]
-    if rays.curvature is None:
-        duals, normal = rays.duals[:, None], rays.normal[:, None]
-    else:
-        tangent, normal = rays.arc_axes(found[..., 0])
-        upward = [rays.axes[:, None, 1] + 0 * tangent] if len(image.shape) == 3 else []
-        duals = np.stack([tangent / rays.curvature, *upward], axis=2)
-    along = (points - rays.source[:, None]) * zoom[..., 0]
-    # A point far off the detector counts as one whose shadow just touches it.
-    margin = 2 * rays.bins.step + 0.5 * np.abs(zoom * duals * image.step).max(axis=-1)
-    ends = rays.bins.corners()
-    beyond = found - np.clip(found, ends[0] - margin, ends[-1] + margin)
-    if rays.curvature is not None:
-        beyond[..., 0] = 0
-    slope = (dot(duals, along[..., None, :]) - beyond) / dot(normal, along)[..., None]
-    per_length = zoom * (duals - slope[..., None] * normal[..., None, :])
-    return per_length * image.step / rays.bins.step[:, None]
+def _finite_or_inf(bounds: NDArray) -> NDArray:
+    return np.where(np.isnan(bounds), np.inf, bounds)
+
+
+def _at(points: NDArray, vectors: NDArray, source: NDArray) -> NDArray:
+    """Return ``vectors · (point - source)`` as (point, view)."""
+    return (points - points[0]) @ vectors.T + dot(points[0] - source, vectors)
+
+
+def _on_flat(image: Grid, rays: Rays, source: NDArray) -> tuple[NDArray, ...]:
+    """Return the typical, longest, shortest and sideways steps of each view.
+
+    A point lands on ``t = U / B`` for affine ``U`` and depth ``B``, so a step is the product of
+    ``dU - t dB`` and ``1 / B``. At a fixed depth that is largest on an edge of the image. Along an
+    edge, both factors are linear in one parameter, so Bernstein's coefficients bound the product.
+    """
+    corners, bins, towards = image.corners(), rays.bins, rays.origin - source
+    points, heading = np.vstack([corners, image.middle]), rays.heading
+    depth = _at(points, heading, source)
+    inverse, d_depth = np.where(depth > 0, 1 / depth, np.inf), (heading * image.step).T.copy()
+    edges = [(i, j) for i, j in combinations(range(len(corners)), 2) if (i ^ j).bit_count() == 1]
+    nearest, typical, longest = inverse[:-1].max(axis=0), [], []
+    for axis, duals in enumerate(rays.duals.transpose(1, 0, 2)):
+        # Positions count bins from the foot of the source's perpendicular.
+        scaled = duals * (dot(towards, heading) / bins.step[axis])[:, None]
+        t, d_position = _at(points, scaled, source) * inverse, (scaled * image.step).T.copy()
+        rates = d_position - t[:, None] * d_depth
+        typical.append(np.abs(rates[-1]) * inverse[-1])
+        anywhere = (np.abs(rates[:-1]) * inverse[:-1, None]).max(axis=0)
+        for i, j in edges:
+            between = np.abs(rates[i] * inverse[j] + rates[j] * inverse[i]) / 2
+            np.maximum(anywhere, between, out=anywhere)
+        # A point far off the detector counts as one whose shadow just touches it.
+        middle = (dot(duals, towards) + bins.middle[axis]) / bins.step[axis]
+        reach = (bins.shape[axis] + anywhere.max(axis=0)) / 2 + FRINGE
+        ends = np.clip([t[:-1].min(axis=0), t[:-1].max(axis=0)], middle - reach, middle + reach)
+        rates = d_position - ends[:, None] * d_depth
+        longest.append(np.minimum(anywhere, np.abs(rates).max(axis=0) * nearest))
+    along_z = np.abs(rates[:, -1]) * (rates[0, -1] * rates[1, -1] > 0)
+    shortest = along_z.min(axis=0) / depth[:-1].max(axis=0)
+    return np.array(typical), np.array(longest), shortest, np.abs(rates[:, :-1]) / along_z[:, None]
+
+
+def _on_arc(image: Grid, rays: Rays, source: NDArray) -> tuple[NDArray, ...]:
+    """Do the same for an arc or a cylinder, seen from above.
+
+    Take a point at the distance ``ρ`` from the source, on a ray of length ``L`` that meets the arc
+    at the angle ``β`` to its normal. It is magnified ``L / ρ`` times along the rows, and by a
+    further ``1 / cos β`` along the arc.
+    """
+    assert rays.curvature is not None
+    radius, bins, corners, up = rays.curvature, rays.bins, image.corners(), rays.axes[:, 1:]
+
+    def level(vectors: NDArray) -> NDArray:
+        return vectors - (dot(up, vectors[:, None])[..., None] * up).sum(axis=1)
+
+    def length(vectors: NDArray) -> NDArray:
+        return np.sqrt(dot(vectors, vectors))
+
+    # All of the image lies beyond the line across the way to its nearest point.
+    way = normalized(level(np.clip(source, corners[0], corners[-1]) - source))
+    nearest = np.maximum(_at(corners, way, source).min(axis=0), 0)
+    to_middle = length(level(image.middle - source))
+    # With the source at `away` from the arc's centre, ``L cos β = radius - away · normal``.
+    away = level(source - rays.origin) + radius * rays.normal
+    spin, apart = np.arctan2(dot(away, rays.axes[:, 0]), dot(away, rays.normal)), length(away)
+    off = np.abs((bins.middle[0] - spin + np.pi) % (2 * np.pi) - np.pi)
+    half = bins.size[0] / 2 + FRINGE * bins.step[0]
+    turns = np.array([np.maximum(off - half, 0), np.minimum(off + half, np.pi), off])
+    normal = np.abs(radius - apart * np.cos(turns))
+    squares = np.maximum(radius**2 + apart**2 - 2 * radius * apart * np.cos(turns), 0)
+    zoom, stretch = np.sqrt(squares), squares / normal / (radius * bins.step[0])
+    upward = np.abs(up).sum(axis=1).T * image.step[:, None]
+    across = np.sqrt(np.maximum(image.step[:, None] ** 2 - upward**2, 0))
+    # In the turn's cosine, ``L / cos β`` is convex and ``L`` monotonic, so the ends bound both.
+    typical, longest = [across * stretch[2] / to_middle], [across * stretch.max(axis=0) / nearest]
+    if len(image.shape) == 2:
+        return np.array(typical), np.array(longest), 0 * nearest, nearest * np.inf
+    # A step toward the source also lifts a point, by its height on the panel over ``L cos β``.
+    most, heights = zoom.max(axis=0) / nearest, np.abs(_at(corners, up[:, 0], source)).max(axis=0)
+    top = np.abs(dot(rays.middle - source, up[:, 0])) + bins.size[1] / 2 + FRINGE * bins.step[1]
+    top += most * image.step.max() * (1 + top / normal.min(axis=0))
+    lift = across * np.minimum(most * heights, top) / normal.min(axis=0)
+    typical.append(upward * zoom[2] / to_middle / bins.step[1])
+    longest.append((upward + lift) * most / bins.step[1])
+    along_z = np.maximum(upward[-1] - lift[-1], 0)
+    farthest = np.max([length(level(corner - source)) for corner in corners], axis=0)
+    shortest = along_z * zoom.min(axis=0) / farthest / bins.step[1]
+    return np.array(typical), np.array(longest), shortest, (upward + lift)[:-1] / along_z

@@ -1,6 +1,6 @@
 """Turning rays and an image grid into the numbers that the kernels read.
 
-`_kernels.beams` and `_kernels.panel` define the rows of the table.
+The files in `_kernels.beams` define the rows of the table.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.footprint import PAD
+from .._kernels.beams.footprint import PAD
 from .._kernels.spec import ARC, FLAT, PARALLEL
 from .grid import Grid
 from .rays import Rays, cross, dot
@@ -42,10 +42,10 @@ class Table:
         return int((self.shape[-1] - np.diff(self.spans).astype(np.int64)).sum())
 
 
-def build_table(image: Grid, rays: Rays, degree: int, *, stack: bool = True) -> Table:
-    """Return the table for a profile of the given degree; that of a `stack` if it is one."""
+def build_table(image: Grid, rays: Rays, degree: int, area: bool, *, stack: bool = True) -> Table:
+    """Return the table for a pixel model and a profile; that of a `stack` if it is one."""
     if stack and is_stack(image, rays):
-        return replace(build_table(*one_slice(image, rays), degree), slices=image.shape[2])
+        return replace(build_table(*one_slice(image, rays), degree, area), slices=image.shape[2])
     # The position of bin 0, which puts the profile's knots on whole numbers.
     shift = PAD + (1 - degree) / 2
     beam = PARALLEL if rays.source is None else FLAT if rays.curvature is None else ARC
@@ -59,7 +59,7 @@ def build_table(image: Grid, rays: Rays, degree: int, *, stack: bool = True) -> 
             "the lengths in `vol_space` and `geometry` are too far apart for float64; "
             "give both in the same unit"
         )
-    spans, steps = spans_of(image, rays.field), steps_of(image, rays)
+    spans, steps = spans_of(image, rays.field, area), steps_of(image, rays)
     return Table(beam, views, image.shape, rays.bins.shape, factor, spans, steps)
 
 
@@ -174,7 +174,8 @@ def _cylinder(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
     towards, tangent, outward = _arc_middle(rays)
     vectors = np.stack([outward / radius, tangent / radius, upward / bins.step[1]], axis=1)
     along, out, up = (dot(towards, axis) for axis in (tangent, outward, upward))
-    column, row = (bins.shape[0] - 1) / 2 + shift, shift - (up + bins.first[1]) / bins.step[1]
+    column, row = (np.array(bins.shape) - 1) / 2 + shift
+    row = row - up / bins.step[1]
     arc = -along / radius, 1 - out / radius, np.sign(out), column, 2 / bins.step[0], row
     views = np.column_stack(
         [_forms(image, vectors, rays.source).reshape(-1, 12), *np.broadcast_arrays(*arc)]
@@ -184,9 +185,8 @@ def _cylinder(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
 
 def _arc_middle(rays: Rays) -> tuple[NDArray, NDArray, NDArray]:
     """Return the ray to the middle of an arc, and the arc's tangent and outward normal there."""
-    middle = rays.bins.middle[None, :1]
-    tangent, outward = rays.arc_axes(middle)
-    return rays.points(middle)[:, 0] - rays.source, tangent[:, 0], outward[:, 0]
+    tangent, outward = rays.arc_axes(rays.bins.middle[0])
+    return rays.middle - rays.source, tangent[:, 0], outward[:, 0]
 
 
 def _ray_lengths(rays: Rays, gain: float) -> Factor:
@@ -198,7 +198,9 @@ def _ray_lengths(rays: Rays, gain: float) -> Factor:
     def factor(along: NDArray, out: NDArray, *up: NDArray) -> NDArray:
         sag = 2 * radius * np.sin(angle / 2) ** 2
         flat = np.hypot(along + radius * np.sin(angle), out - sag)
-        return (np.sqrt(flat**2 + (up[0] + heights[0]) ** 2) if up else flat) * gain
+        return (
+            np.sqrt(flat**2 + (up[0] + (heights[0] - rays.bins.middle[1])) ** 2) if up else flat
+        ) * gain
 
     axes += [rays.axes[:, 1]] if heights else []
     return _per_view(factor, rays, [(dot(towards, a), np.abs(towards).max()) for a in axes])

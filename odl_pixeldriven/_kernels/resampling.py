@@ -3,7 +3,7 @@
 from numpy import uint64 as uint
 from numpy.typing import NDArray
 
-from .compiler import inline, kernel
+from .compiling import inline, kernel
 
 
 @inline

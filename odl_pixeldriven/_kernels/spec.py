@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .compiler import SpecType
-from .cpu import PATHS
+from .compiling.constants import SpecType
+from .simd.cpu import PATHS
 
 PARALLEL, FLAT, ARC = range(3)
 
@@ -53,11 +53,6 @@ class Spec:
         return self.path != "portable"
 
     @property
-    def split_loads(self) -> bool:
-        """Whether a register is a cache line, which some CPUs load in halves."""
-        return self.path == "avx512"
-
-    @property
     def window(self) -> int:
         """Numbers that one permute can choose from."""
         return self.native * (2 if self.wide else 1)
@@ -94,7 +89,7 @@ class Spec:
 
     @property
     def precise(self) -> "Spec":
-        """The same choices in float64, for surveys."""
+        """The same choices in float64, for tables of positions."""
         return replace(self.single, dtype="float64")
 
     @cached_property

@@ -4,8 +4,8 @@ from typing import TypeAlias
 
 from numpy.typing import NDArray
 
-from .compiler import inline
-from .lanes import Vector, floor, iota
+from .compiling import inline
+from .simd.vector import Vector, floor, iota
 from .spec import Spec
 
 Pair: TypeAlias = tuple[int, int]

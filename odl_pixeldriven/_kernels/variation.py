@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from numpy.typing import NDArray
 
-from .compiler import kernel
+from .compiling import kernel
 from .tiles import Pair
 
 #: One array per axis.

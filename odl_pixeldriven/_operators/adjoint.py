@@ -1,17 +1,14 @@
 """The adjoint of a transform."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import odl
 from numpy.typing import NDArray
 
 from .._projectors.arrays import scale
+from .._projectors.progress import Progress
 from .base import ArrayOperator
-from .progress import Progress
-
-if TYPE_CHECKING:
-    from .transform import PixelDrivenRayTransform
 
 
 class PixelDrivenBackProjection(ArrayOperator):
@@ -19,12 +16,12 @@ class PixelDrivenBackProjection(ArrayOperator):
 
     _takes = "sinogram"
 
-    def __init__(self, transform: "PixelDrivenRayTransform") -> None:
+    def __init__(self, transform: ArrayOperator) -> None:
         super().__init__(transform.range, transform.domain, linear=True)
         self._transform, self._engine = transform, transform._engine
 
     @property
-    def adjoint(self) -> "PixelDrivenRayTransform":
+    def adjoint(self) -> ArrayOperator:
         """The transform itself."""
         return self._transform
 

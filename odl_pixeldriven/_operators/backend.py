@@ -4,8 +4,8 @@ from typing import Any
 
 from .._compat import RAY_TRAFO_IMPLS, tomo
 from .build import Choices, engine_for_geometry
+from .constructors import PixelDrivenRayTransform
 from .engine import Engine
-from .transform import PixelDrivenRayTransform
 
 NAME = "pixel_driven"
 

@@ -6,12 +6,12 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
+from .._checks import shape_fault
 from .._compat import as_numpy, dtype_of, element_of, is_lazy_view
 from .._messages import import_extra
+from .._projectors.progress import Progress
 from .._projectors.threads import spread
-from .checks import shape_fault
 from .engine import Engine
-from .progress import Progress
 
 
 class ArrayOperator(odl.Operator):

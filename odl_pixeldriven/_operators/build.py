@@ -7,15 +7,15 @@ import numpy as np
 import odl
 from numpy.typing import ArrayLike, NDArray
 
+from .._checks import check_proj_space, check_space, positive_int
 from .._compat import tomo
+from .._geometry.angles import read_angles
+from .._geometry.gaps import TURN
 from .._geometry.grid import grid_of
 from .._geometry.rays import Circle
 from .._geometry.reading import rays_of
 from .._messages import ResolutionWarning, warn
-from .angles import read_angles
-from .checks import check_proj_space, check_space, positive_int
 from .engine import Engine
-from .gaps import TURN
 from .models import choose_model, model_fault
 from .setup import Setup
 from .spaces import evened, is_unweighted, sinogram_space, views_partition
@@ -146,6 +146,8 @@ def _warn_of_left_out(engine: Engine) -> None:
         where = "come level with the source or behind it"
         if isinstance(engine.rays.field, Circle):
             where = "are not inside the source's circle"
+        if engine.options.area:
+            where += ", give or take a pixel"
         warn(
             f"{left_out} pixels of `vol_space` {where}, and are left out of the transform and "
             "its adjoint; shrink the image, or move the source away"

@@ -14,12 +14,12 @@ from .._geometry.grid import grid_of
 from .._geometry.rays import Rays
 from .._geometry.reading import rays_of
 from .._geometry.table import build_table
-from .._kernels.cpu import chosen_path
+from .._kernels.simd.cpu import chosen_path
 from .._projectors import Options, Projector, make_projector, period_of
 from .._projectors.arrays import Factors, scale
+from .._projectors.progress import Progress, ticks
 from .models import DEGREES
 from .norm import inner, largest_eigenvalue
-from .progress import Progress, ticks
 from .setup import Setup
 from .spaces import weights_of
 
@@ -52,7 +52,7 @@ class Engine:
             threads=setup.threads,
             period=period_of(self.image, self.scan) if setup.pixel == "sinc" else None,
         )
-        self.table = build_table(self.image, self.rays, self.options.degree)
+        self.table = build_table(self.image, self.rays, self.options.degree, self.options.area)
         self.projector = make_projector(self.table, self.options)
         self.flat_shape = (len(self.rays.origin), *self.rays.bins.shape)
         #: Pixel-views per call.

@@ -7,9 +7,9 @@ import numpy as np
 import odl
 from numpy.typing import ArrayLike
 
+from .._checks import check_space, positive_float, positive_int
 from .._compat import tomo
-from .checks import check_space, positive_float, positive_int
-from .transform import PixelDrivenRayTransform
+from .constructors import PixelDrivenRayTransform
 
 
 class PixelDrivenFanbeam(PixelDrivenRayTransform):

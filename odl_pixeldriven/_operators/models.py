@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._checks import check_choice
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays, dot, normalized
 from .._geometry.steps import steps_of
 from .._geometry.table import is_stack, one_slice
-from .checks import check_choice
 
 DEGREES = {"box": 0, "hat": 1, "quadratic": 2}
 
@@ -106,10 +106,7 @@ def bin_widths(image: Grid, rays: Rays) -> NDArray:
     widths[0] *= rays.curvature or 1
     if rays.source is None:
         return widths
-    middle = (
-        rays.origin if rays.curvature is None else rays.points(rays.bins.middle[None, :1])[:, 0]
-    )
-    return widths * _mean_depth(image, rays) / dot(middle - rays.source, rays.heading).mean()
+    return widths * _mean_depth(image, rays) / dot(rays.middle - rays.source, rays.heading).mean()
 
 
 def pixel_ratios(image: Grid, rays: Rays) -> NDArray:

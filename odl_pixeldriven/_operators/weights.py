@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._messages import warn
-from .angles import read_angles
-from .checks import check_choice, finite_array
-from .gaps import (
+from .._checks import check_choice, finite_array
+from .._geometry.angles import read_angles
+from .._geometry.gaps import (
     JITTER,
     SAME,
     TURN,
@@ -21,6 +20,7 @@ from .gaps import (
     rounding_of,
     unroll,
 )
+from .._messages import warn
 
 _NAMES = ("cells", "periodic", "sparse")
 

@@ -1,12 +1,12 @@
 """Small things that projectors do to NumPy arrays."""
 
-import ctypes
-import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+from .._kernels.simd.records import aligned
 
 #: A product of arrays that each broadcast to the same shape, which is never formed.
 Factors: TypeAlias = Sequence[NDArray]
@@ -34,17 +34,14 @@ def part(factor: NDArray, *index: slice | NDArray) -> NDArray:
     return factor[tuple(slice(None) if n == 1 else some for n, some in pairs)]
 
 
-def zeros(shape: Any, dtype: DTypeLike, make: Any = np.zeros) -> NDArray:
-    """Return zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) if isinstance(shape, tuple) else shape
-    spare = make(size + 16, dtype)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(spare)) % 64 // spare.itemsize
-    return spare[skip : skip + size].reshape(shape)
+def zeros(shape: Any, dtype: DTypeLike) -> NDArray:
+    """Return zeros that start on a cache line."""
+    return aligned(shape, dtype, np.zeros)
 
 
 def empty(shape: Any, dtype: DTypeLike) -> NDArray:
     """Return an array like `zeros`, without clearing it."""
-    return zeros(shape, dtype, np.empty)
+    return aligned(shape, dtype, np.empty)
 
 
 def read_only(array: NDArray) -> NDArray:

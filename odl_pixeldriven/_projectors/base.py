@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .._geometry.table import Table
-from .._kernels.scatter import Scatter
+from .._kernels.simd.scatter import Scatter
 from .._kernels.spec import Spec
 from .._kernels.tiles import Pair
 from . import plan

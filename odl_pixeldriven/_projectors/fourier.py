@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
-from .._geometry.rays import Rays
+from .._geometry.rays import Rays, dot
 from .._geometry.table import Table
-from .._kernels import gridding
-from .._kernels.footprint import PAD
-from .._kernels.gridding import RUN
+from .._kernels.beams.footprint import PAD
+from .._kernels.fourier import gridding_forward_back as gridding
+from .._kernels.fourier.gridding_forward_back import RUN
 from . import plan
 from .arrays import Factors, empty
 from .base import Options, Projector
@@ -19,16 +19,16 @@ from .threads import Tick, in_chunks, rescaled, run_plainly
 
 #: Pixels, and bins, between the detector and the nearest copy of the image's shadow.
 CLEARANCE = 4
-#: The longest period, past which one line would not fit any cache or patience.
+#: The longest period, and line through the spectrum, that fits memory and patience.
 LONGEST_PERIOD = 2**24
+#: Points of a line per pixel or bin, past which most of the work is for the empty detector.
+SPARSEST_LINE = 16
 
 
 def period_of(image: Grid, rays: Rays) -> int:
     """Return the bins after which the projections repeat, so that no copy nears the detector."""
     duals, bins = rays.duals[:, 0] / rays.bins.step[0], rays.bins.shape[0]
-    middle = ((image.middle - rays.origin) * duals).sum(axis=1) - rays.bins.middle[
-        0
-    ] / rays.bins.step[0]
+    middle = dot(image.middle - rays.middle, duals)
     reach = np.abs(duals) @ (image.size / 2 + CLEARANCE * image.step) + bins / 2 + CLEARANCE
     # A view in which the shadow itself is that far from the detector is taken to be zero.
     least = max(np.max(reach + np.abs(middle), where=np.abs(middle) < reach, initial=0), bins)
@@ -37,11 +37,17 @@ def period_of(image: Grid, rays: Rays) -> int:
             f'the image\'s shadow is {least:.3g} bins wide, too many for `pixel="sinc"`; crop the '
             'image, or pass `pixel="auto"`'
         )
+    ratio = np.abs(duals * image.step).max(axis=1).min()
+    if not least / (2 * ratio) < LONGEST_PERIOD:  # the points of a line
+        raise ValueError(
+            f'pixels are only {ratio:.3g} bins wide, too fine for `pixel="sinc"`; give `vol_space` '
+            'and the detector in the same unit, or pass `pixel="auto"`'
+        )
     return fast_length(least)
 
 
 class FourierProjector(Projector):
-    """Drives `_kernels.gridding`, between an FFT of the image and one of each view."""
+    """Drives `_kernels.fourier`, between an FFT of the image and one of each view."""
 
     name = "2D, Fourier"
 
@@ -65,6 +71,8 @@ class FourierProjector(Projector):
         self._tables = gridding.Tables(
             bell_polynomials(self.dtype), response, spectrum.origin, period
         )
+        if points.max() > SPARSEST_LINE * max(*table.shape, table.bins[0]):
+            self.slow_paths.append("the image is far smaller than the detector, so views are long")
         self._batch = max(plan.CHUNK // period, 4)
         self._cost = plan.POINT_COST * float(points.mean()) + plan.FFT_COST * period / 2
 

@@ -6,6 +6,8 @@ Sizes that change the order of a sum depend on the problem alone, never on the t
 import math
 
 from .._geometry.table import Table
+from .._kernels.plane.back import LARGEST_TILE
+from .._kernels.plane.forward_strip import HIGHEST_BAND
 from .._kernels.spec import ARC
 
 #: Views that share one pass over the image. Past this many, reading it costs next to nothing.
@@ -43,15 +45,15 @@ FFT_COLUMNS = 64
 #: Rows per band of a spectrum's grid: more than a bell is wide, and few enough for the cache.
 GRID_BAND = 48
 
-#: Rows per band of a 2D projection: enough to outweigh its scatter, few enough for the cache.
-LOWEST_BAND, HIGHEST_BAND = 32, 128
+#: Rows per band of a 2D projection, at least: enough to outweigh its scatter.
+LOWEST_BAND = 32
 #: Bins by which a fan may spread the rays of one strip within a band. More would need more taps.
 DRIFT = 1.2
-#: Pixels along a side of a tile of a 2D backprojection, and from there to a source that is far.
-TILE, FAR = 64, 768
+#: Pixels from the image to a source that is far.
+FAR = 768
 #: Bins per pixel on an arc, past which only the smallest tiles keep float32 within 1e-5.
 FINE_ARC = 3.0
-#: Voxels per line of a brick: many to outweigh its survey, few to stay in the first-level cache.
+#: Voxels per line of a brick: many to outweigh its table, few to stay in the first-level cache.
 LINE = 256
 #: The same on the general path, where float32 must place the line's ends to 1e-5 of a bin.
 GENERAL_LINE = 64
@@ -83,7 +85,8 @@ def image_parts(table: Table) -> int:
 
 def tiles_per_sum(table: Table, tile: int) -> int:
     """Return how many tiles of `tile` pixels go into one running sum of each bin."""
-    shadow = zip(table.bins, table.steps.typical * max(table.shape), strict=True)
+    sides = sorted(table.shape)[:-1]  # the smallest shadow, which has the most terms per bin
+    shadow = zip(table.bins, table.steps.typical * sides, strict=True)
     bins = math.prod(max(min(count, length), 1) for count, length in shadow)
     return int(LONGEST_SUM * bins // tile) + 1
 
@@ -102,8 +105,8 @@ def tile_edge(table: Table) -> int:
     arc, float32 has to count positions from the tile's centre.
     """
     if table.beam == ARC:
-        return TILE // 2 if table.steps.longest.max() <= FINE_ARC else TILE // 4
-    return TILE if table.steps.distance >= FAR else TILE // 2
+        return LARGEST_TILE // 2 if table.steps.longest.max() <= FINE_ARC else LARGEST_TILE // 4
+    return LARGEST_TILE if table.steps.distance >= FAR else LARGEST_TILE // 2
 
 
 def odd_pitch(length: int, per_line: int = 16) -> int:

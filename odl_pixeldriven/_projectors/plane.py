@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.table import Table
-from .._kernels import bands, blocks, strips
-from .._kernels.beams import NOTED
-from .._kernels.footprint import PAD
+from .._kernels.beams.footprint import PAD
+from .._kernels.plane import back, forward, forward_strip
 from .._kernels.spec import ARC, PARALLEL, Spec
 from .._kernels.tiles import Pair
 from . import plan
@@ -22,7 +21,7 @@ WIDEST_ON_ARC = 8.0
 
 
 class PlaneProjector(Projector):
-    """Drives `_kernels.bands` forward and `_kernels.blocks` back."""
+    """Drives `_kernels.plane`."""
 
     name = "2D"
 
@@ -79,44 +78,43 @@ class PlaneProjector(Projector):
             (m, plan.odd_pitch(n + 2 * spec.lanes)) for m, n in (table.shape, table.shape[::-1])
         ]
         both, split = empty(sum(map(math.prod, shapes)), self.dtype), math.prod(shapes[0])
-        sheets = both[:split].reshape(shapes[0]), both[split:].reshape(shapes[1])
+        copies = both[:split].reshape(shapes[0]), both[split:].reshape(shapes[1])
         slots = table.bins[0] + 2 * PAD
         height = plan.band_height(table, spec.lanes)
         # A slot is four float64.
         batch = plan.views_per_pass(table, 8 * slots, self.threads)
 
         def pack(start: int, stop: int) -> None:
-            bands.pack(image, table.spans, spec.lanes, sheets, (start, stop))
+            forward.pack(image, table.spans, spec.lanes, copies, (start, stop))
 
         def make() -> Project:
-            notes, marks = np.empty(3 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
-            sharpness = np.zeros(max(table.shape) + 3 * spec.lanes, self.dtype)
+            steepness = np.zeros(max(table.shape) + 3 * spec.lanes, self.dtype)
             scatter = self._scatter(spec, batch * slots, float)
-            scratch = strips.Scratch(notes, marks, sharpness, scatter)
+            scratch = forward_strip.Scratch(
+                forward_strip.RowTable.new(self.dtype), steepness, scatter
+            )
 
             def project(views: NDArray, part: Pair, target: NDArray) -> NDArray:
                 sums = self._fit_for_kernels(target)
                 sums[...] = 0
-                bands.forward(spec, views, sheets, height, part, scratch, sums)
+                forward.forward(spec, views, copies, height, part, scratch, sums)
                 return sums
 
             return project
 
-        run(lambda: pack, table.shape[0], 8 * table.shape[1], self.threads, grain=bands.SQUARE)
+        run(lambda: pack, table.shape[0], 8 * table.shape[1], self.threads, batch=forward.SQUARE)
         self._project_views(make, max(plan.CHUNK // slots // batch, 1) * batch, out, tick)
 
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
         spec, table, edge = self._block_spec, self.table, self._edge
-        data = np.zeros((len(sinogram) + 1, blocks.GAP + table.bins[0]), self.dtype)
-        self._weigh(sinogram, weights, 0, data[:-1, blocks.GAP :])
+        data = np.zeros((len(sinogram) + 1, back.GAP + table.bins[0]), self.dtype)
+        self._weigh(sinogram, weights, 0, data[:-1, back.GAP :])
         image = self._fit_for_kernels(out)
 
         def make_work() -> Work:
-            notes, starts = np.empty(5 * NOTED, self.dtype), np.empty(2 * NOTED, np.int32)
             sums, totals = empty(edge * edge, self.dtype), np.empty((edge, edge))
-            middles, sharpness = np.empty(2 * NOTED), empty(2 * edge, self.dtype)
-            scratch = blocks.Scratch(middles, sharpness, notes, starts, sums, totals)
-            return lambda *tiles: blocks.back(
+            scratch = back.Scratch(back.BlockTable.new(self.dtype), sums, totals)
+            return lambda *tiles: back.back(
                 spec, table.views, data, table.spans, tiles, scratch, image
             )
 

@@ -1,4 +1,4 @@
-"""An image's spectrum on a fine grid, ready for `_kernels.gridding`, and the transpose of that."""
+"""An image's spectrum on a fine grid, ready for `_kernels.fourier`, and the transpose of that."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels import rows
+from .._kernels.fourier import padding
 from . import plan
 from .arrays import empty, read_only, zeros
 from .threads import in_chunks
@@ -26,7 +26,7 @@ def fast_length(least: float) -> int:
     return 2 * fft.next_fast_len(int(np.ceil(least / 2)), real=True)
 
 
-def _sharpness(dtype: str) -> float:
+def _beta(dtype: str) -> float:
     """Return the parameter of the Kaiser-Bessel bell that leaves the least aliasing."""
     return np.pi * np.sqrt((TAPS[dtype] * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)
 
@@ -34,7 +34,7 @@ def _sharpness(dtype: str) -> float:
 @cache
 def bell_polynomials(dtype: str) -> NDArray:
     """Return each tap's weight, twice in a row, as a polynomial about a cell's middle."""
-    taps, beta = TAPS[dtype], _sharpness(dtype)
+    taps, beta = TAPS[dtype], _beta(dtype)
     places = np.cos(np.pi * (np.arange(64) + 0.5) / 64)
     distances = (np.arange(taps) - (taps - 1) / 2 - places[:, None] / 2) / (taps / 2)
     weights = np.i0(beta * np.sqrt(1 - distances**2)) / np.i0(beta)
@@ -64,7 +64,7 @@ class Spectrum:
         self._down, self._across = down.astype(dtype), across.astype(dtype)
 
     def _undoing_the_bell(self, count: int, size: int) -> NDArray:
-        beta, taps = _sharpness(self.dtype), self.margin
+        beta, taps = _beta(self.dtype), self.margin
         root = np.sqrt(beta**2 - (np.pi * taps * (np.arange(count) - count // 2) / size) ** 2)
         return np.i0(beta) * root / (taps * np.sinh(root))
 
@@ -121,8 +121,8 @@ class Spectrum:
 
         def transform(some: slice, to: slice) -> None:
             padded = np.empty((some.stop - some.start, self.size[1]), self.dtype)
-            rows.pad(image[some], self._down[some], self._across, padded)
-            rows.extend(fft.rfft(padded), margin, grid[to])
+            padding.pad(image[some], self._down[some], self._across, padded)
+            padding.extend(fft.rfft(padded), margin, grid[to])
 
         self._along_rows(transform, threads)
         self._along_columns(fft.fft, grid, threads)
@@ -140,8 +140,8 @@ class Spectrum:
         self._along_columns(lambda *x, **k: fft.ifft(*x, norm="forward", **k), grid, threads)
 
         def transform(some: slice, to: slice) -> None:
-            rows.fold_margins(grid[to], margin, half - 1)
+            padding.fold_margins(grid[to], margin, half - 1)
             padded = fft.irfft(grid[to, margin : margin + half], norm="forward")
-            rows.pad_transposed(padded, down[some], self._across, out[some])
+            padding.pad_transposed(padded, down[some], self._across, out[some])
 
         self._along_rows(transform, threads)

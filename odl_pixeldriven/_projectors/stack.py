@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.table import Table
-from .._kernels import stack
-from .._kernels.footprint import PAD
+from .._kernels.beams.footprint import PAD
 from .._kernels.spec import PARALLEL, Spec
-from .._kernels.stack import COLUMNS, PIXELS, PLANE, ROWS, SETS
+from .._kernels.stack.back import back
+from .._kernels.stack.forward import forward
+from .._kernels.stack.weights import COLUMNS, PIXELS, ROWS, PixelTable, Scratch
 from .._kernels.tiles import Pair
 from . import plan
 from .arrays import ALL, Factors, empty, part, read_only, zeros
@@ -51,16 +52,11 @@ class StackProjector(Projector):
         per_slice = ALONE[self.table.beam != PARALLEL] / spec.native
         return slabs * (WEIGHING + MOVING * spec.registers) + rest * per_slice
 
-    def _scratch(self) -> stack.Scratch:
-        return stack.Scratch(
+    def _scratch(self) -> Scratch:
+        return Scratch(
             zeros((PIXELS, self._slab_spec.lanes), self.dtype),
-            zeros((2, PIXELS), self.dtype),
-            zeros(2 * SETS * PLANE, self.dtype),
-            zeros(SETS * PLANE, np.int32),
-            np.zeros(SETS, np.int64),
-            zeros(PIXELS, self.dtype),
+            PixelTable.new(self.dtype),
             np.full(self.table.bins[0] + 2 * PAD, -1, np.int32),
-            zeros(PIXELS, np.int32),
         )
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
@@ -124,7 +120,7 @@ class StackProjector(Projector):
                 rows = table.views[views]
 
                 def add(tiles: Pair, data: NDArray) -> None:
-                    stack.forward(spec, rows, image, table.spans, slab.start, tiles, scratch, data)
+                    forward(spec, rows, image, table.spans, slab.start, tiles, scratch, data)
 
                 found = sums.of(add, len(rows), (0, 1))[:, PAD:-PAD, : slab.stop - slab.start]
                 self._weigh_alone(found, (), views.start, out[views, :, slab])
@@ -159,7 +155,7 @@ class StackProjector(Projector):
 
         def make_work() -> Work:
             scratch = self._scratch()
-            return lambda *tiles: stack.back(
+            return lambda *tiles: back(
                 spec, rows, data, spans, slab.start, tiles, views.start == 0, scratch, out
             )
 

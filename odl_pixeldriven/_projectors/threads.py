@@ -87,21 +87,21 @@ def _quota(
     return min(found, default=None)
 
 
-def cut(count: int, cost: float, threads: int, grain: int = 1) -> list[tuple[int, int]]:
+def cut(count: int, cost: float, threads: int, batch: int = 1) -> list[tuple[int, int]]:
     """Cut `count` items of `cost` pixel-views each into ever shorter tasks.
 
-    Items are quickest a `grain` at a time. The last tasks have a third of that, so that no thread
+    Items are quickest a `batch` at a time. The last tasks have a third of that, so that no thread
     waits long for another.
     """
-    least = max(int(SMALLEST_TASK / cost), min(-(-grain // 3), count // (2 * threads)), 1)
+    least = max(int(SMALLEST_TASK / cost), min(-(-batch // 3), count // (2 * threads)), 1)
     # Each task has to win the GIL, so a small job is best cut once, evenly.
     if count < 2 * threads * least or count * cost < 2 * SMALLEST_SHARED:
         least = -(-count // max(min(count // least, threads), 1))
-    most = max(int(LARGEST_TASK / cost), least, grain)
+    most = max(int(LARGEST_TASK / cost), least, batch)
     tasks, start = [], 0
     while start < count:
         share = min(2 * (count - start) // (3 * threads) if threads > 1 else most, most)
-        stop = min(start + max(share - share % grain if share > grain else share, least), count)
+        stop = min(start + max(share - share % batch if share > batch else share, least), count)
         if 2 * (count - stop) < least and count - start <= count / threads:
             stop = count  # a crumb is not worth a task
         tasks.append((start, stop))
@@ -115,7 +115,7 @@ def run(
     cost: float,
     threads: int,
     tick: Tick = None,
-    grain: int = 1,
+    batch: int = 1,
 ) -> None:
     """Do `count` items on `threads` threads, the caller's among them.
 
@@ -123,7 +123,7 @@ def run(
     is called on the caller's thread. No thread is still at work when this returns or raises.
     """
     threads = 1 if _ALONE.get() or count * cost < SMALLEST_SHARED else threads
-    tasks = cut(count, cost, threads, grain)
+    tasks = cut(count, cost, threads, batch)
     if len(tasks) == 1 and tick is None:
         return make_work()(0, count)
     helpers = min(threads, len(tasks)) - 1

@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.table import Table
-from .._kernels import lines, survey, volume
-from .._kernels.footprint import PAD
+from .._kernels.beams.footprint import PAD
+from .._kernels.cone import general_forward_back as general
+from .._kernels.cone import line_table
+from .._kernels.cone import lines_forward_back as lines
+from .._kernels.cone.line_table import SIDE
 from .._kernels.spec import ARC
-from .._kernels.survey import SIDE
 from .._kernels.tiles import Pair
 from . import plan
 from .arrays import Factors, read_only, zeros
@@ -29,7 +31,7 @@ ROUNDING = {"float32": 1e-9, "float64": 2e-15}
 #: Columns per voxel by which a line may drift on a rolled panel.
 MOST_DRIFT = 0.25
 #: Bins per voxel up to which float32 is good for 1e-5, for points and for areas, and up to which
-#: a vector's positions fit `_kernels.fixed`.
+#: a vector's positions fit the kernels' fixed point.
 WIDEST_LINES_IN_FLOAT32 = 6.0, 16.0
 
 
@@ -90,7 +92,7 @@ class _BrickProjector(Projector):
 
 
 class LineProjector(_BrickProjector):
-    """Drives `_kernels.lines`."""
+    """Drives `_kernels.cone.lines_forward_back`."""
 
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
@@ -101,20 +103,18 @@ class LineProjector(_BrickProjector):
             self._use_float64("voxels are too wide for float32")
         self._lines = spec = self._spec(level=True, upright=upright)
         depth = plan.line_length(table.shape[2], plan.LINE, spec.lanes)
-        self._brick = survey.ROWS, survey.COLUMNS, depth
+        self._brick = line_table.ROWS, line_table.COLUMNS, depth
         columns, rows = self._bins
         self._padded = columns + 2 * SIDE + 1, plan.odd_pitch(spec.window + rows)
         self._inner = np.s_[SIDE : SIDE + columns, spec.window : spec.window + rows]
         self._panel = columns + 2 * SIDE, plan.odd_pitch(rows)
         self._on_panel = np.s_[SIDE:-SIDE, :rows]
 
-    def _scratch(self) -> survey.Scratch:
-        count = survey.LINES
+    def _scratch(self) -> line_table.Scratch:
+        count = line_table.LINES
         voxels = zeros((count + 1, self._lines.window + self._brick[2]), self.dtype)
-        notes, marks = zeros(survey.NOTES * count, float), zeros(survey.MARKS * count, np.int32)
-        sizes = zeros(survey.SIZES * count, self.dtype)
         shares = zeros((self._padded[0], count), self.dtype)
-        return survey.Scratch(voxels, notes, sizes, marks, shares)
+        return line_table.Scratch(voxels, line_table.LineTable.new(self.dtype), shares)
 
     def _projection(self, image: NDArray, batch: int) -> Add:
         scratch, spans = self._scratch(), self.table.spans
@@ -131,7 +131,7 @@ class LineProjector(_BrickProjector):
 
 
 class VolumeProjector(_BrickProjector):
-    """Drives `_kernels.volume`."""
+    """Drives `_kernels.cone.general_forward_back`."""
 
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
@@ -144,7 +144,7 @@ class VolumeProjector(_BrickProjector):
             self._use_float64("the panel is curved")
         self._voxels = self._spec()
         longest = plan.GENERAL_LINE // (1 + int(min(table.steps.longest.max() / 2, 3)))
-        self._brick = volume.EDGE, volume.EDGE, plan.line_length(table.shape[2], longest, 16)
+        self._brick = general.EDGE, general.EDGE, plan.line_length(table.shape[2], longest, 16)
         columns, rows = self._bins
         self._slots = (columns + 2 * PAD) * (rows + 2 * PAD)
         self._padded = columns + 2 * PAD, rows + 2 * PAD, 2
@@ -156,20 +156,20 @@ class VolumeProjector(_BrickProjector):
         self._most_views = (2**31 - 1) // (4 * self._copies * self._slots)  # int32
 
     def _lines(self) -> NDArray:
-        return zeros((volume.EDGE**2, self._brick[2]), self.dtype)
+        return zeros((general.EDGE**2, self._brick[2]), self.dtype)
 
     def _projection(self, image: NDArray, batch: int) -> Add:
         spec, copies, spans = self._voxels, self._copies, self.table.spans
         voxels = self._lines()
         scatter = self._scatter(spec, batch * copies * self._slots, self.dtype)
 
-        return lambda views, bricks, panels: volume.forward(
+        return lambda views, bricks, panels: general.forward(
             spec, views, image, spans, bricks, copies, voxels, scatter, panels
         )
 
     def _backprojection(self, views: NDArray, data: NDArray, fresh: bool, out: NDArray) -> Work:
         spec, voxels, spans = self._voxels, self._lines(), self.table.spans
-        return lambda *bricks: volume.back(
+        return lambda *bricks: general.back(
             spec, views, self._bins, data, spans, bricks, fresh, voxels, out
         )
 

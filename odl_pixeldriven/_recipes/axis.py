@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._checks import positive_float
 from .._compat import as_numpy
+from .._geometry.angles import read_angles
+from .._geometry.gaps import TURN, distinct, unroll, usual_step
 from .._messages import warn
-from .._operators.angles import read_angles
-from .._operators.checks import positive_float
-from .._operators.gaps import TURN, distinct, unroll, usual_step
 from .mismatch import NARROWEST, Mismatch, opposite_rays, seam
 
 #: Bins and views that the first search works with, at most.

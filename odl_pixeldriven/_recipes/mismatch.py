@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._operators.gaps import TURN
+from .._geometry.gaps import TURN
 
 #: From a centre, in bins, to the mismatch.
 Mismatch: TypeAlias = Callable[[float], float]

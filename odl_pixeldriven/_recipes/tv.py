@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._checks import positive_float, positive_int, shape_fault
 from .._compat import as_numpy, compact, element_of
 from .._operators.backend import engine_of
-from .._operators.checks import positive_float, positive_int, shape_fault
 from .._operators.engine import Engine
-from .._operators.progress import Progress, ticks
+from .._projectors.progress import Progress, ticks
 from .primal_dual import Problem, Solver
 
 #: From a good `x0`, the image stands still for a few steps, until the dual variables have grown.

@@ -1,0 +1,1 @@
+"""Traversals of a volume that is no stack: cones, helices, and parallel rays in any direction."""

@@ -1,0 +1,1 @@
+"""The band-limited pixel, by the Fourier slice theorem."""
