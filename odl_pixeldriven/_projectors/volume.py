@@ -150,21 +150,19 @@ class VolumeProjector(_BrickProjector):
         self._padded = columns + 2 * PAD, rows + 2 * PAD, 2
         self._inner = np.s_[PAD:-PAD, PAD:-PAD, 0]
         self._panel, self._on_panel = self._bins, np.s_[:, :]
-        # Where many lanes meet in one bin, they would wait for each other's slot.
-        self._copies = 4 if table.steps.typical.max() < 0.5 and columns * rows < 2**20 else 1
-        self._scratch_per_view = 4 * self._copies * self._slots
-        self._most_views = (2**31 - 1) // (4 * self._copies * self._slots)  # int32
+        self._scratch_per_view = 4 * self._slots
+        self._most_views = (2**31 - 1) // (4 * self._slots)  # int32
 
     def _lines(self) -> NDArray:
         return zeros((general.EDGE**2, self._brick[2]), self.dtype)
 
     def _projection(self, image: NDArray, batch: int) -> Add:
-        spec, copies, spans = self._voxels, self._copies, self.table.spans
+        spec, spans = self._voxels, self.table.spans
         voxels = self._lines()
-        scatter = self._scatter(spec, batch * copies * self._slots, self.dtype)
+        scatter = self._scatter(spec, batch * self._slots, self.dtype)
 
         return lambda views, bricks, panels: general.forward(
-            spec, views, image, spans, bricks, copies, voxels, scatter, panels
+            spec, views, image, spans, bricks, voxels, scatter, panels
         )
 
     def _backprojection(self, views: NDArray, data: NDArray, fresh: bool, out: NDArray) -> Work:

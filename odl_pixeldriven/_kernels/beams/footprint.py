@@ -19,7 +19,7 @@ import numpy as np
 from ..compiling import inline
 from ..simd.shortcuts import at_most, pinned, smaller_size, unit
 from ..simd.vector import Vector, any_above, difference, floor, splat
-from ..spec import PARALLEL, Spec
+from ..spec import Spec
 
 #: Something for each of four bins in a row.
 Quad: TypeAlias = tuple[Vector, Vector, Vector, Vector]
@@ -65,10 +65,8 @@ def counted_from(shadow: Shadow, origin: Vector) -> Shadow:
 
 
 @inline
-def _beyond(spec: Spec, shadow: Shadow, knot: float) -> Vector:
+def _beyond(shadow: Shadow, knot: float) -> Vector:
     """Return the fraction of an interval past a knot."""
-    if spec.beam == PARALLEL:  # the same, in the order that keeps the most out of inner loops
-        return unit(shadow.centre * shadow.density + (0.5 - knot * shadow.density))
     return unit((shadow.centre * shadow.density + 0.5) - knot * shadow.density)
 
 
@@ -85,8 +83,8 @@ def _in_cell(spec: Spec, shadow: Shadow, cell: float, ends: Ends) -> tuple[Vecto
     one, zero = splat(spec, 1.0), splat(spec, 0.0)
     if not ends[0] <= cell < ends[1]:
         return one if cell < ends[0] else zero, zero, zero
-    start = _beyond(spec, shadow, cell) if cell > ends[0] else one
-    half = (start - _beyond(spec, shadow, cell + 1.0) if cell + 1.0 < ends[1] else start) * 0.5
+    start = _beyond(shadow, cell) if cell > ends[0] else one
+    half = (start - _beyond(shadow, cell + 1.0) if cell + 1.0 < ends[1] else start) * 0.5
     low, high = unit(low_end(spec, shadow) - cell), unit(high_end(spec, shadow) - cell)
     square = (low * (low + high) + high * high) * (1 / 3)
     return start, half * max(square + (1.0 - (low + high)), 0.0), half * square
@@ -98,7 +96,7 @@ def tail_within(spec: Spec, shadow: Shadow, n: float, ends: Ends) -> Vector:
     knot = float(n - spec.degree)  # the first cell that feeds bin n
     x = shadow.centre - knot
     if spec.degree == 0:
-        return _beyond(spec, shadow, knot)
+        return _beyond(shadow, knot)
     if not spec.area and spec.degree == 1:
         return unit(x)
     if not spec.area:

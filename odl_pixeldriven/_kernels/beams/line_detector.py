@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from ..compiling import inline
 from ..simd.memory import item, store
-from ..simd.shortcuts import at_most, fused, larger_size, reciprocal
+from ..simd.shortcuts import at_most, fused, larger_size
 from ..simd.vector import Vector, any_above, iota, splat, sqrt, where_above
 from ..spec import ARC, FLAT, PARALLEL, Spec
 from .footprint import PAD, Shadow, clamp
@@ -238,15 +238,15 @@ def cast(
         gain = inverse_of(b, clear)
         position, t = fused(c, gain, -origin), c * gain
         step = larger_size(fc[0] - t * fb[0], fc[1] - t * fb[1])
-        width, density = step * gain, b * reciprocal(step)
+        width, density = step * gain, b / step
     else:
         root = sqrt(b * b - c * (ramp[0] + anchor[0]))  # NaN if the ray misses
-        gain = reciprocal(root) if clear else inverse_of(root, False)  # the divider is busy
+        gain = inverse_of(root, clear)
         h = c / (b + root) if clear else clamp(c / (b + root), -1e9, 1e9)
         position = atan(spec, h) * frame.scale + frame.start - origin
         di, dj = (h * fa[0] - 2.0 * fb[0]) * h + fc[0], (h * fa[1] - 2.0 * fb[1]) * h + fc[1]
         step, stretch = larger_size(di, dj) * (0.5 * frame.scale), 1.0 + h * h
-        width, density = step * gain / stretch, root * stretch * reciprocal(step)
+        width, density = step * gain / stretch, root * stretch / step
     if spec.inverting:
         gain *= gain
     return Shadow(position, width, density), gain

@@ -22,7 +22,7 @@ from ..beams.footprint import PAD, Shadow, counted_from, first_cell, low_end, ta
 from ..beams.panel import Frame, cast, frame_at, limits, sees
 from ..compiling import ZERO, inline, kernel
 from ..simd.memory import gather_quads, load, store
-from ..simd.scatter import Scatter, copy_offsets, flush, fold, push
+from ..simd.scatter import Scatter, flush, fold, push
 from ..simd.vector import Vector, any_above, difference, iota, splat, whole
 from ..spec import Spec
 from ..tiles import Pair, brick_at, put_brick, take_brick
@@ -72,7 +72,6 @@ class Panel(NamedTuple):
     bins: Pair
     first: int  #: where the frame's origin lies in the flat array
     strides: Pair
-    copies: int  #: of each slot
 
 
 @inline
@@ -102,9 +101,8 @@ def _exchange(
                 total += up.first * (a * bins[0] + b * bins[1])
                 total += up.second * (a * bins[2] + b * bins[3])
             else:
-                index += copy_offsets(spec, panel.copies) + panel.first
                 quad = a * up.first, a * up.second, b * up.first, b * up.second
-                turn = push(spec, scatter, turn, index, quad)
+                turn = push(spec, scatter, turn, index + panel.first, quad)
             if not up.more:
                 break
             up = _next_step(spec, v, up, v_ends)
@@ -152,7 +150,7 @@ def _look(
     strides = (bins[1] + 2 * PAD) * size, size
     first = (q * (bins[0] + 2 * PAD) + frame.origin[0]) * strides[0] + frame.origin[1] * size
     seen = sees(spec, frame, bins, (CENTRE + 2.0, CENTRE + 2.0, middle + 2.0))
-    return Panel(frame, bins, first, strides, size // 4), seen
+    return Panel(frame, bins, first, strides), seen
 
 
 @kernel
@@ -162,7 +160,6 @@ def forward(
     volume: NDArray,
     spans: NDArray,
     bricks: Pair,
-    copies: int,
     voxels: NDArray,
     scatter: Scatter,
     out: NDArray,
@@ -172,7 +169,7 @@ def forward(
     for number in range(bricks[0], bricks[1]):
         brick, packed = brick_at(number, (EDGE, EDGE, depth), volume.shape), False
         for q in range(len(views)):
-            panel, seen = _look(spec, views, q, bins, brick[0], depth, 4 * copies)
+            panel, seen = _look(spec, views, q, bins, brick[0], depth, 4)
             if not seen:
                 continue
             if not packed:
@@ -183,7 +180,7 @@ def forward(
     height, width = bins[0] + 2 * PAD, bins[1] + 2 * PAD
     for q in range(len(views)):
         for p in range(bins[0]):
-            fold(scatter.slots, (q * height + PAD + p) * width + PAD, copies, width, out[q, p])
+            fold(scatter.slots, (q * height + PAD + p) * width + PAD, width, out[q, p])
     scatter.slots[:] = 0.0
 
 

@@ -11,7 +11,7 @@ from ..beams.panel import Frame, step_at
 from ..compiling import inline
 from ..simd.fixed_point import locate
 from ..simd.memory import item, load, load_window, prefetch, store
-from ..simd.shortcuts import at_most, pinned, reciprocal
+from ..simd.shortcuts import at_most, pinned
 from ..simd.vector import Vector, as_real, difference, iota, splat, where_above
 from ..spec import Spec
 from .line_table import EARLY, LONGEST, SIDE, Gather, Line, Scratch, with_taps
@@ -31,9 +31,7 @@ def _shadows(spec: Spec, line: Line, frame: Frame, column: int, start: int, k: V
     """Return the shadows of the voxels ``start + k``, counted from `column`."""
     first = line.u.start + 0.5 * (1 - spec.degree) + line.u.step * start
     step = step_at(spec, frame.u, frame.depth, k * line.u.step + first)
-    return Shadow(
-        k * line.u.step + (first - column), step * (1.0 / line.depth), reciprocal(step) * line.depth
-    )
+    return Shadow(k * line.u.step + (first - column), step * (1.0 / line.depth), line.depth / step)
 
 
 @inline

@@ -296,8 +296,6 @@ def _add_view(
         _tabulate_steepness(spec.single, frame, blocks, scratch.table)
     if not (spec.area and spec.permutes) or taps == spec.taps:
         _pick(spec, frame, blocks, spec.taps, data, origin, scratch)
-    elif taps == spec.taps + 1:
-        _pick(spec, frame, blocks, spec.taps + 1, data, origin, scratch)
     else:
         _pick(spec, frame, blocks, int(taps), data, origin, scratch)
 

@@ -162,5 +162,5 @@ def forward(
                         )
         flush(spec, scratch.scatter, turn)
         for q in range(count):
-            fold(slots, q * length + PAD, 1, 2, out[q0 + q])
+            fold(slots, q * length + PAD, 2, out[q0 + q])
         slots[: 4 * length * count] = 0.0

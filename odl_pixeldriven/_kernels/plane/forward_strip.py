@@ -196,8 +196,7 @@ def _sum_tails(
             # For a later strip. Parallel beams have no load to spare for this.
             prefetch(pixels, at + 2 * spec.lanes, spec.lanes)
             mass = where_set(item(scratch.rows.lanes, n), mass)
-        # Parallel beams keep the adders busy, and leave a multiplier free.
-        total += mass * pinned(spec, 1.0) if spec.beam == PARALLEL else mass
+        total += mass
         one += _tail(spec, shadow, at_one, 1.0, plain) * mass
         two += _tail(spec, shadow, at_one, 2.0, plain) * mass
         if taps > 3:

@@ -2,7 +2,6 @@
 
 Every bin has a *slot* of four numbers for the quads that start there, so that a lane needs
 one short load, add and store, and no two accesses overlap in part. `fold` adds up the slots.
-Where neighbouring lanes are likely to meet, a bin has several copies of its slot.
 """
 
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from ..beams.footprint import Quad
 from ..compiling import inline
 from ..spec import Spec
 from .memory import add_quads, item, store, store_quads
-from .vector import Vector, floor, iota, whole
+from .vector import Vector
 
 
 class Scatter(NamedTuple):
@@ -22,12 +21,6 @@ class Scatter(NamedTuple):
     slots: NDArray
     quads: NDArray  #: ``8 * lanes`` numbers
     targets: NDArray  #: ``2 * lanes`` int32
-
-
-@inline
-def copy_offsets(spec: Spec, copies: int) -> Vector:
-    """Return the offset of each lane's copy of a slot."""
-    return whole(iota(spec) - floor(iota(spec) * (1.0 / copies)) * copies) * 4
 
 
 @inline
@@ -51,18 +44,14 @@ def flush(spec: Spec, scatter: Scatter, turn: int) -> None:
 
 
 @inline
-def fold(slots: NDArray, first: int, copies: int, third: int, out: NDArray) -> None:
+def fold(slots: NDArray, first: int, third: int, out: NDArray) -> None:
     """Add to `out` what the slots hold for the bins from `first`.
 
     The four numbers of a slot are for its own bin, the next, and the two from `third` bins on.
     """
-    size = 4 * copies
     for p in range(len(out)):
-        total = out[p]
-        for copy in range(copies):
-            near = (first + p) * size + 4 * copy
-            far = near - third * size
-            total += (item(slots, near) + item(slots, near - size + 1)) + (
-                item(slots, far + 2) + item(slots, far - size + 3)
-            )
-        out[p] = total
+        near = 4 * (first + p)
+        far = near - 4 * third
+        out[p] += (item(slots, near) + item(slots, near - 3)) + (
+            item(slots, far + 2) + item(slots, far - 1)
+        )

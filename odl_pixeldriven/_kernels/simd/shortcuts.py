@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from .vector import FUSED, I32, Lanes, call, generic_call, join, lanes_for, split, widen
+from .vector import I32, Lanes, call, generic_call, join, lanes_for, split, widen
 
 #: Modes of AVX-512's ``vrange``: which of two sizes it takes, and whether with the first's sign.
 SMALLER_SIGNED, SMALLER_UNSIGNED, LARGER_UNSIGNED = 0b0010, 0b1010, 0b1011
@@ -122,23 +122,6 @@ def larger_size(_: Any, x: Any, y: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
     return x(x, y), emit
-
-
-@intrinsic
-def reciprocal(_: Any, x: Any) -> Any:
-    """Return ``1 / x`` to rounding, without the divider where the CPU has a good first guess."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        one = x.llvm([1.0] * x.count)
-        if x.path != "avx512" or x.dtype != types.float32:
-            return builder.fdiv(one, args[0])
-        name, every = "llvm.x86.avx512.rcp14.ps.512", ir.IntType(x.native)(-1)
-        parts = split(builder, args[0], x.native)
-        guess = join(builder, [call(builder, name, a.type, a, a, every) for a in parts])
-        miss = builder.fsub(one, builder.fmul(args[0], guess, flags=FUSED), flags=FUSED)
-        return builder.fadd(guess, builder.fmul(guess, miss, flags=FUSED), flags=FUSED)
-
-    return x(x), emit
 
 
 @intrinsic

@@ -15,7 +15,7 @@ Stores are what costs, so a pixel sums several sets of weights in registers.
 from numpy.typing import NDArray
 
 from ..compiling import ZERO, inline, kernel
-from ..simd.memory import item, load, prefetch, store
+from ..simd.memory import item, load, store
 from ..simd.vector import Vector
 from ..spec import Spec
 from ..tiles import Pair, put_span, tile_at
@@ -45,20 +45,9 @@ def _add_set(
 
 
 @inline
-def _fetch_ahead(spec: Spec, pixel: int, ahead: NDArray, data: NDArray) -> None:
-    """Have half a bin brought to the cache; over a tile, those around each set's cell `ahead`.
-
-    Asking for them all at once would stall the core.
-    """
-    half, turn = spec.lanes // 2, pixel // SETS - PIXELS // SETS // 2
-    prefetch(data, item(ahead, pixel % SETS) * spec.lanes + turn * half, half)
-
-
-@inline
 def _collect_sets(spec: Spec, count: int, scratch: Scratch, data: NDArray) -> None:
     """Add the bins of the first `count` sets to the tile."""
     for pixel in range(PIXELS):
-        _fetch_ahead(spec, pixel, scratch.table.ahead, data)
         total = load(spec, scratch.voxels, pixel * spec.lanes)
         for n in range(0, count - 1, 2):
             total = _add_set(spec, total, pixel, n, scratch, data)
@@ -86,18 +75,14 @@ def back(
     """
     voxels, count = scratch.voxels, ZERO
     lay_out(scratch.table)
-    scratch.table.ahead[:] = 0
     for tile in range(tiles[0], tiles[1]):
         i0, j0, rows, columns = tile_at(tile, (ROWS, COLUMNS), out.shape[0], out.shape[1])
         voxels[:] = 0.0
         for q in range(len(views)):
             frame, skip, more = frame_of_tile(spec, views[q], data, i0, j0), ZERO, True
             plain, first = is_plain(spec, frame), q * data.shape[1] + frame.origin
-            later = min(q + SETS, len(views) - 1)
-            ahead = later * data.shape[1] + frame_of_tile(spec, views[later], data, i0, j0).origin
             while more:
                 more, _ = weigh(spec.single, frame, plain, first, skip, count, scratch.table)
-                scratch.table.ahead[count] = ahead
                 skip, count = skip + 2, count + 1
                 if count == SETS:
                     _collect_sets(spec, SETS, scratch, data)

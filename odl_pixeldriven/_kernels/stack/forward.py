@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 
 from ..compiling import ZERO, inline, kernel
 from ..simd.memory import item, load, prefetch, store
-from ..simd.vector import Vector, difference, splat
-from ..spec import PARALLEL, Spec
+from ..simd.vector import Vector, splat
+from ..spec import Spec
 from ..tiles import Pair, copy_span, tile_at
 from .weights import (
     COLUMNS,
@@ -36,45 +36,38 @@ from .weights import (
 
 
 @inline
-def _collect_chain(
-    spec: Spec, pixel: int, part: Pair, entire: bool, scratch: Scratch
-) -> tuple[Vector, Vector]:
-    """Return what a chain of pixels gives its two bins. Their weights may add up to one."""
+def _collect_chain(spec: Spec, pixel: int, part: Pair, scratch: Scratch) -> tuple[Vector, Vector]:
+    """Return what a chain of pixels gives its two bins."""
     near = far = splat(spec, 0.0)
     while pixel >= 0:
         slab = load(spec, scratch.voxels, pixel * part[1] + part[0])
-        near += slab if entire else slab * item(scratch.table.near, pixel)
+        near += slab * item(scratch.table.near, pixel)
         far += slab * item(scratch.table.far, pixel)
         pixel = ZERO + item(scratch.table.links, pixel)
-    return difference(near, far) if entire else near, far
+    return near, far
 
 
 @inline
-def _project_chains(
-    spec: Spec, cells: Pair, part: Pair, entire: bool, scratch: Scratch, data: NDArray
-) -> None:
+def _project_chains(spec: Spec, cells: Pair, part: Pair, scratch: Scratch, data: NDArray) -> None:
     """Add the slices from ``part[0]`` of a slab of ``part[1]`` to a range of `cells`."""
     left = splat(spec, 0.0)
     for cell in range(cells[0], cells[1] + 2):
         at, pixel = cell * part[1] + part[0], ZERO + item(scratch.chains, cell)
         prefetch(data, at + data.size, spec.lanes)  # the next view most likely needs it
         total = load(spec, data, at) + left
-        near, left = _collect_chain(spec, pixel, part, entire, scratch)
+        near, left = _collect_chain(spec, pixel, part, scratch)
         store(data, at, total + near)
 
 
 @inline
-def _project_set(spec: Spec, plain: bool, cells: Pair, scratch: Scratch, data: NDArray) -> None:
+def _project_set(spec: Spec, cells: Pair, scratch: Scratch, data: NDArray) -> None:
     """Add the tile to one view's bins, by set 0, with its least and largest of `cells`."""
     chains, links = scratch.chains, scratch.table.links
     for pixel in range(PIXELS):
         own = uint(item(scratch.table.cells, pixel))
         links[uint(pixel)], chains[own] = chains[own], pixel
     for first in range(0, spec.lanes, spec.short_lanes):
-        if plain and spec.beam == PARALLEL:
-            _project_chains(spec.short, cells, (first, spec.lanes), True, scratch, data)
-        else:
-            _project_chains(spec.short, cells, (first, spec.lanes), False, scratch, data)
+        _project_chains(spec.short, cells, (first, spec.lanes), scratch, data)
     chains[cells[0] : cells[1] + 1] = -1
 
 
@@ -108,5 +101,5 @@ def forward(
             plain = is_plain(spec, frame)
             while more:  # once, unless a pixel feeds more than two bins
                 more, cells = weigh(spec.single, frame, plain, frame.origin, skip, 0, scratch.table)
-                _project_set(spec, plain, cells, scratch, data[q])
+                _project_set(spec, cells, scratch, data[q])
                 skip += 2

@@ -49,7 +49,6 @@ class PixelTable(Record):
     far: NDArray = field(SETS * PLANE)  #: and of its second
     left: NDArray = field(PIXELS)  #: the tail after the sets so far
     links: NDArray = field(PIXELS, np.int32)  #: forward: the next pixel with the same cell, or -1
-    ahead: NDArray = field(SETS, np.int64)  #: back: where the tile will land in a later view
 
 
 class Scratch(NamedTuple):
