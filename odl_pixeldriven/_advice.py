@@ -15,7 +15,15 @@ from ._geometry.poses import _VectorGeometry
 from ._geometry.rays import Rays, normalized
 from ._operators.backend import engine_of, transform_of
 from ._operators.fanbeam import paper_fan
-from ._operators.models import WIDEST_POINT, Model, bin_widths, in_plane, model_fault, pixel_ratios
+from ._operators.models import (
+    WIDEST_POINT,
+    Model,
+    bin_widths,
+    in_plane,
+    model_fault,
+    pixel_ratios,
+    tiling_fault,
+)
 
 
 @dataclass(frozen=True)
@@ -103,7 +111,9 @@ def resolution_report(A: Any) -> ResolutionReport:
         advice.append(f"Voxels are {ratios[0]:.3g} bins wide and {ratios[1]:.3g} rows tall.")
         if fault := model_fault(Model(transform.pixel, transform.profile), image, rays):
             advice.append(f'{fault.capitalize()}. Pass pixel="auto" and no profile.')
-    if transform.pixel != "point":
+    if fault := tiling_fault(Model(transform.pixel, transform.profile), image, rays):
+        advice.append(f"{fault.capitalize()}.")
+    elif transform.pixel != "point":
         advice.append(f'pixel="{transform.pixel}" needs no finer pixels; their term overstates.')
     elif pixel_term > bin_term:
         finer = ratio / max(np.roots([1, 1, 0, -(bin_term**2)]).real)

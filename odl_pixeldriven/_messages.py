@@ -35,9 +35,14 @@ def quietly() -> Iterator[None]:
         _QUIET.reset(token)
 
 
+def is_quiet() -> bool:
+    """Tell whether warnings are held back, so that a costly check may be left out."""
+    return _QUIET.get()
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn on behalf of the first caller outside this package and ODL."""
-    if _QUIET.get():
+    if is_quiet():
         return
     frame, level = sys._getframe(), 1
     inside = ("odl_pixeldriven", "odl")

@@ -17,8 +17,9 @@ from ._checks import positive_int, shape_fault
 from ._chunks import cones
 from ._chunks.files import Dataset, as_dask, write_whole
 from ._chunks.stacks import over_slabs
+from ._fbp.checks import checked_scan
 from ._fbp.filters import FilterType
-from ._fbp.operator import checked_scan, fbp_op, read_filter
+from ._fbp.operator import fbp_op, read_filter
 from ._messages import import_extra, quietly
 from ._operators.backend import engine_of
 from ._operators.engine import Engine
@@ -125,7 +126,7 @@ def fbp(
     """
     engine, array = _read(A, sinogram, "sinogram", slices)
     choice = read_filter(padding, filter_type, frequency_scaling)
-    scan, _ = checked_scan(engine, choice)
+    scan, _ = checked_scan(engine.image, engine.rays, choice.padding, engine.options.area)
     if engine.table.slices:
         invert = partial(_invert, padding, filter_type, frequency_scaling)
         return over_slabs(invert, engine, array, project=False)

@@ -84,7 +84,8 @@ def test_fdk_weighs_rows_by_their_height_above_the_source():
     data = gaussian_sinogram(flat, CENTRE[:2], WIDTH)[..., None] * np.sqrt(
         1 + (v + 3) ** 2 / (64 + u**2)
     )
-    found = apply(pd.fbp_op(pd.PixelDrivenRayTransform(space, geometry)), data)
+    with pytest.warns(UserWarning, match="tilted by 20.6°"):
+        found = apply(pd.fbp_op(pd.PixelDrivenRayTransform(space, geometry)), data)
     assert (
         relative(
             found[..., 0],

@@ -1,7 +1,9 @@
 """Choosing the pixel model, and warning of a poor one."""
 
 import pickle
+import re
 
+import numpy as np
 import odl
 import pytest
 from helpers import OLD_ODL, apply, cone, cube, fan, parallel, part, relative, square, stack
@@ -164,6 +166,28 @@ def test_a_volume_as_thin_as_one_row(slices):
         Transform(*thin(slices), pixel="area")
     A = Transform(*thin(slices), pixel="auto")
     assert apply(A, A.domain.one())[0, 16, 0] == pytest.approx(2, rel=0.01)
+
+
+def turned(degrees, **options):
+    cos, sin = np.cos(np.deg2rad(degrees)), np.sin(np.deg2rad(degrees))
+    options = options or {"det_axes_init": [(cos, 0, sin), (-sin, 0, cos)]}
+    return tomo.ConeBeamGeometry(part(-0.2, 3, 8), panel(2.4, (76, 76)), 4, 4, **options)
+
+
+@pytest.mark.parametrize("geometry", [turned(10), turned(20), turned(0, axis=(1, 0, 1))])
+def test_warns_of_shadows_that_do_not_tile(geometry):
+    def worst_view(A):
+        wanted = posed_gaussian(A.vectors, (76, 76), (0, 0, 0), 0.25)
+        return max(map(relative, apply(A, gaussian(A.domain, (0, 0, 0), 0.25)), wanted))
+
+    with pytest.warns(pd.ResolutionWarning, match="do not tile") as caught:
+        A = Transform(cube(32, "float32"), geometry, pixel="auto")
+    said, finer = re.search(r"(\d+)% off; make the voxels (\S+)", str(caught[0].message)).groups()
+    assert worst_view(A) == pytest.approx(int(said) / 100, rel=0.3)
+    assert "do not tile" in str(pd.resolution_report(A))
+    B = Transform(cube(round(32 * float(finer)), "float32"), geometry, pixel="auto")
+    assert worst_view(B) < 0.03
+    assert worst_view(Transform(cube(32, "float32"), turned(3), pixel="auto")) < 0.03
 
 
 def test_is_silent_on_ordinary_scans_in_the_plane_and_on_stacks():

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._fbp.inversion import Filter, inversion_for
+from .._fbp.filtering import Filter
+from .._fbp.inversion import Inversion
 from .._fbp.scan import Scan
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
@@ -105,7 +106,7 @@ class _Piece:
             replace(self.options, path=chosen_path()),
             np.empty(self.slab.shape, self.dtype),
         )
-        self._apply(inversion_for(self.slab, scan, choice, options).apply, block, out)
+        self._apply(Inversion(self.slab, scan, choice, options).apply, block, out)
         return out
 
     def _apply(

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._geometry.gaps import cells_between, distinct
 from .._geometry.grid import Grid
 from .orbit import REMEDY, Orbit
-from .redundancy import Fan, check_axis, check_sides, check_steps
+from .redundancy import Fan
 from .upright import Upright
 
 if TYPE_CHECKING:
@@ -36,8 +36,7 @@ def _widest_ray(fan: Fan) -> float:
 
 
 def check_helix(orbit: Orbit, upright: Upright, fan: Fan) -> None:
-    """Refuse a pitch that is too large for the panel, and warn of what else will be off."""
-    check_axis(fan)
+    """Refuse a pitch that is too large for the panel."""
     slopes = np.tan(np.linspace(-1, 1, 9) * _widest_ray(fan))
     heights = np.r_[band_top(slopes, orbit.climb), -band_top(-slopes, orbit.climb)]
     spots = np.column_stack([np.tile(slopes, 2) * fan.radius, heights])
@@ -57,25 +56,15 @@ def check_helix(orbit: Orbit, upright: Upright, fan: Fan) -> None:
             f"`ray_trafo` is a helical scan whose pitch, {pitch:.3g}, is too large for its panel, "
             f"which allows {share * pitch:.3g} for this `vol_space`; {REMEDY}"
         )
-    check_steps(np.diff(np.sort(orbit.angles)))
-    check_sides(fan, whole_turn=False)
 
 
-def determined_slices(orbit: Orbit, fan: Fan, image: Grid) -> slice:
-    """Return the slices, across the image axis nearest to the helix's, that lie within the scan."""
+def margin_of(orbit: Orbit, fan: Fan) -> float:
+    """Return how far above and below a slice the source must go to determine it."""
     radius = fan.radius * np.sin(_widest_ray(fan))
     around = np.linspace(0, 2 * np.pi, 181)
     depth = fan.radius - radius * np.cos(around)
     # A voxel needs the views from where it enters the band to where it leaves.
-    margin = (band_top(radius * np.sin(around) / depth, orbit.climb) * depth / fan.radius).max()
-    axis = int(np.abs(orbit.axis).argmax())
-    centres = image.middle + np.outer(image.centres(axis) - image.middle[axis], np.eye(3)[axis])
-    margin += np.delete(np.abs(orbit.axis[0]) * image.size / 2, axis).sum()
-    heights = orbit.height_of(centres)
-    inside = np.flatnonzero(
-        (orbit.heights.min() + margin <= heights) & (heights <= orbit.heights.max() - margin)
-    )
-    return slice(int(inside[0]), int(inside[-1]) + 1) if inside.size else slice(0, 0)
+    return (band_top(radius * np.sin(around) / depth, orbit.climb) * depth / fan.radius).max()
 
 
 def neighbours_difference(angles: NDArray) -> "csr_array":

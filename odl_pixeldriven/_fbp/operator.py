@@ -13,13 +13,13 @@ from .._messages import warn
 from .._operators.backend import engine_of, transform_of
 from .._operators.base import ArrayOperator
 from .._operators.constructors import PixelDrivenRayTransform
-from .._operators.engine import Engine, real_parts
+from .._operators.engine import real_parts
 from .._projectors.arrays import scale
 from .._projectors.progress import Progress, ticks
+from .checks import checked_scan
+from .filtering import Filter
 from .filters import FilterType
-from .helix import determined_slices
-from .inversion import Filter, inversion_for
-from .scan import Scan, scan_of
+from .inversion import Inversion
 
 
 def fbp_op(
@@ -32,14 +32,15 @@ def fbp_op(
 
     It is quantitatively right for uneven and unsorted angles, half and full turns, short fan
     scans, off-centre, rolled and curved detectors, and poses that stray a little. It applies
-    Feldkamp's approximation (FDK) to circular cone beams, and Katsevich's formula to helices.
+    Feldkamp's approximation (FDK) to circular cone beams and to laminography, and Katsevich's
+    formula to helices. It tests itself on exact data along the scan's rays, and warns if it fails.
     It weighs the rays itself, so leave out ODL's ``parker_weighting`` and ``tam_danielson_window``.
 
     Parameters
     ----------
     ray_trafo : PixelDrivenRayTransform or RayTransform
         The scan. Its weights and profile play no part. With ``pixel="sinc"`` the backprojection
-        takes the same fast route.
+        takes the same fast route. With areas, pixels that are coarser than bins get their means.
     padding : bool or "edge", optional
         True pads the data with zeros. "edge" continues them smoothly, for objects that are
         wider than the detector. With False, the filter wraps around the detector.
@@ -53,8 +54,8 @@ def fbp_op(
     -------
     odl.Operator
         A linear operator from ``ray_trafo.range`` to ``ray_trafo.domain``, with an adjoint. Its
-        attribute `slices` is the ``slice`` of the volume, along the rotation axis, that a helix
-        determines, and ``slice(None)`` for other scans.
+        attribute `slices` is the ``slice`` of the volume, along the rotation axis, that the scan
+        determines. It is ``slice(None)`` in 2D, and where a circular scan sees every slice.
 
     Raises
     ------
@@ -65,8 +66,8 @@ def fbp_op(
     Warns
     -----
     UserWarning
-        For a scan that it inverts poorly or in part: views over 10° apart, an off-centre
-        detector without a full turn or enough overlap, or slices past the ends of a helix.
+        For a scan that it inverts poorly or in part, with the cause: smooth objects come out over
+        2% off, tilted rays leave a missing cone, or the scan does not determine all slices.
 
     Examples
     --------
@@ -92,24 +93,6 @@ def read_filter(padding: Any, filter_type: FilterType, frequency_scaling: float)
     return Filter(padding=padding, kind=filter_type, cutoff=cutoff)
 
 
-def checked_scan(engine: Engine, choice: Filter) -> tuple[Scan, slice]:
-    """Return a transform's scan and the slices that it determines, with a warning if not all."""
-    scan, image = scan_of(engine.image, engine.rays, choice.padding), engine.image
-    if not scan.orbit.climb:
-        return scan, slice(None)
-    slices, count = (
-        determined_slices(scan.orbit, scan.fan, image),
-        image.shape[np.abs(scan.orbit.axis).argmax()],
-    )
-    if slices.stop - slices.start < count:
-        some = f"only slices {slices.start} to {slices.stop - 1}" if slices.stop else "none"
-        warn(
-            f"`ray_trafo`'s helix determines {some} of the {count} slices, and the others will be "
-            "wrong; crop the volume to the result's `slices`, or scan half a turn further"
-        )
-    return scan, slices
-
-
 class FilteredBackProjection(ArrayOperator):
     """What `fbp_op` returns."""
 
@@ -119,8 +102,10 @@ class FilteredBackProjection(ArrayOperator):
         super().__init__(transform.range, transform.domain, linear=True)
         self._arguments = transform, choice.padding, choice.kind, choice.cutoff
         self._engine = engine = engine_of(transform)
-        scan, self.slices = checked_scan(engine, choice)
-        self._inversion = inversion_for(engine.image, scan, choice, engine.options)
+        scan, self.slices = checked_scan(
+            engine.image, engine.rays, choice.padding, engine.options.area
+        )
+        self._inversion = Inversion(engine.image, scan, choice, engine.options)
 
     def _multiply(self, x: NDArray, out: NDArray, progress: Progress = None) -> None:
         with ticks(progress, self._engine.work) as tick:

@@ -11,9 +11,11 @@ from .._geometry.rays import Rays, dot, normalized
 
 REMEDY = "use an iterative solver, such as `reconstruct_tv`"
 
-#: How far a source may stray from its circle or helix, in radii, and parallel rays from their
-#: plane, in radians, for errors below 2%.
+#: A source that strays further, in radii, follows no circle or helix. Likewise for the tilt of
+#: parallel rays, in radians.
 STRAY = 0.04
+#: The widest angle from the central ray that a flat, upright detector can stand in for.
+WIDEST_RAY = np.deg2rad(75)
 #: A source that climbs steadily by this share of the panel's height is on a helix.
 CLIMB = 0.1
 
@@ -47,6 +49,20 @@ class Orbit:
         """Return the parts of some vectors at right angles to the axis."""
         return vectors - vectors @ self.axis.T @ self.axis
 
+    def stray(self, rays: Rays) -> float:
+        """Return how far the sources leave the orbit, in radii, or the tilt of rays its mean."""
+        if self.radii is None or rays.source is None:
+            tilts = (rays.heading @ self.axis.T).sum(axis=1)
+            return float(np.abs(tilts - tilts.mean()).max())
+        offsets = self.radii - self.radii.mean(), self.height_of(rays.source) - self.heights
+        return float(np.abs(offsets).max() / self.radii.mean())
+
+    def tilt(self, rays: Rays, height: float) -> float:
+        """Return the angle between the plane of rotation and the rays to the axis at a height."""
+        if self.radii is None:
+            return abs(float(np.arcsin((rays.heading @ self.axis.T).sum(axis=1).mean())))
+        return 0.0 if self.climb else abs(float(np.arctan(height / self.radii.mean())))
+
     def height_of(self, points: NDArray) -> NDArray:
         """Return how far along the axis some points lie."""
         return ((points - self.centre) @ self.axis.T).sum(axis=-1)
@@ -61,8 +77,7 @@ class Orbit:
 
 def fit_orbit(rays: Rays) -> Orbit:
     """Return the orbit of a scan, or refuse one that has none."""
-    middles = rays.middle
-    along = rays.heading if rays.source is None else normalized(middles - rays.source)
+    along = rays.heading if rays.source is None else normalized(rays.middle - rays.source)
     sizes, basis = np.linalg.svd(along - along.mean(axis=0), full_matrices=False)[1:]
     if len(along) < 3 or sizes[1] < 1e-6 * max(sizes[0], 1e-3):
         raise ValueError(
@@ -70,7 +85,7 @@ def fit_orbit(rays: Rays) -> Orbit:
         )
     basis = _tidied(basis, rays)
     if rays.source is None:
-        return _of_parallel_rays(rays, middles, basis)
+        return _of_parallel_rays(rays, basis)
     return _of_sources(rays, rays.source, basis)
 
 
@@ -86,12 +101,8 @@ def _tidied(basis: NDArray, rays: Rays) -> NDArray:
     return np.array([first, np.cross(axis, first), axis])
 
 
-def _of_parallel_rays(rays: Rays, middles: NDArray, basis: NDArray) -> Orbit:
-    plane, axis = basis[:2], basis[2:]
-    if np.abs(rays.heading @ axis.T).max(initial=0) > STRAY:
-        raise ValueError(
-            f"`ray_trafo`'s rays do not all run across one axis, as with Euler angles; {REMEDY}"
-        )
+def _of_parallel_rays(rays: Rays, basis: NDArray) -> Orbit:
+    plane, axis, middles = basis[:2], basis[2:], rays.middle
     inward = normalized(rays.heading @ plane.T)
     tangents = inward[:, ::-1] * [1, -1]
     # The axis is where the middle rays keep their distance from.
@@ -102,9 +113,13 @@ def _of_parallel_rays(rays: Rays, middles: NDArray, basis: NDArray) -> Orbit:
     )
     centre = middle + np.linalg.lstsq(matrix, offsets)[0][:2] @ plane
     angles = np.arctan2(-inward[:, 1], -inward[:, 0])
-    return Orbit(
-        centre, axis, angles, inward @ plane, tangents @ plane, None, np.zeros(len(angles))
-    )
+    orbit = Orbit(centre, axis, angles, inward @ plane, tangents @ plane, None, 0 * angles)
+    if not (orbit.stray(rays) <= STRAY and orbit.tilt(rays, 0) < WIDEST_RAY):
+        raise ValueError(
+            f"`ray_trafo`'s rays do not all turn about one axis at one tilt below "
+            f"{np.rad2deg(WIDEST_RAY):g}°, as with Euler angles; {REMEDY}"
+        )
+    return orbit
 
 
 def _of_sources(rays: Rays, sources: NDArray, basis: NDArray) -> Orbit:
@@ -124,12 +139,10 @@ def _of_sources(rays: Rays, sources: NDArray, basis: NDArray) -> Orbit:
     orbit = Orbit(centre, axis, angles, -outward @ plane, tangents @ plane, radii, 0 * heights)
     if axis.size:
         orbit = _climbing(orbit, rays, heights)
-    stray = max(
-        np.abs(radii - radii.mean()).max(), np.abs(orbit.height_of(sources) - orbit.heights).max()
-    )
-    if stray > STRAY * radii.mean() or dot(orbit.inward, rays.heading).min() < 0.2:
+    stray, facing = orbit.stray(rays), dot(orbit.inward, normalized(rays.middle - sources))
+    if stray > STRAY or facing.min() < 0.2:
         raise ValueError(
-            f"`ray_trafo`'s sources stray by {stray / radii.mean():.0%} of the radius from the "
+            f"`ray_trafo`'s sources stray by {stray:.0%} of the radius from the "
             f"nearest circle or helix, through its vectors or shift functions, or do not face its "
             f"axis; {REMEDY}"
         )
@@ -147,7 +160,7 @@ def _climbing(circle: Orbit, rays: Rays, heights: NDArray) -> Orbit:
     shrink = circle.radii.mean() / np.linalg.norm(rays.origin - rays.source, axis=1).mean()
     panel = (np.abs(rays.axes[0] @ circle.axis[0]) @ rays.bins.size) * shrink
     rise = abs(climb) * np.ptp(angles)
-    if rise < CLIMB * panel or rise < 4 * np.ptp(heights - climb * angles):
+    if rise < max(CLIMB * panel, 4 * np.ptp(heights - climb * angles), 1e-9 * circle.radii[0]):
         return circle
     axis = circle.axis * np.sign(climb)
     step, climb = float(np.median(np.diff(distinct(angles).angles))), abs(climb)

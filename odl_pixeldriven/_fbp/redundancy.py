@@ -1,8 +1,8 @@
 """How much each ray counts, so that every line through the image counts once.
 
-A line has up to two rays, which run along it in opposite directions. Each ray has a smooth
-*presence*, which fades out toward the ends of the measured angles and of the detector. The two
-rays share their line in proportion to it, and a line with neither is unseen.
+In each pass of the detector, a line has up to two rays, which run along it in opposite directions.
+Each ray has a smooth *presence*, which fades out toward the ends of the measured angles and of the
+detector. The rays share their line in proportion to it, and a line with none is unseen.
 """
 
 from itertools import pairwise
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.gaps import (
+    JITTER,
     SAME,
     TURN,
     Distinct,
@@ -23,8 +24,6 @@ from .._geometry.gaps import (
     unroll,
     usual_step,
 )
-from .._messages import warn
-from .orbit import REMEDY
 
 #: Views on both sides stand in for a gap of up to this angle, such as a few lost frames.
 BRIDGED = np.deg2rad(10) + SAME
@@ -32,10 +31,10 @@ BRIDGED = np.deg2rad(10) + SAME
 FILLED, FILLING = np.deg2rad(3), np.deg2rad(1)
 #: Over this angle, a run of views hands its lines to the views opposite as it ends.
 FADE = np.deg2rad(30)
+#: The same for this share of the detector's width.
+EDGE = 0.25
 #: The longer side of a detector matters if it sees this many times as far into the image.
 LOPSIDED = 1.1
-#: Bins on the shorter side that a smooth hand-over to the longer one needs.
-NARROWEST_OVERLAP = 8
 
 
 class Fan(NamedTuple):
@@ -56,6 +55,12 @@ class Fan(NamedTuple):
     def lopsided(self) -> bool:
         """Whether a part of the image lies where only the longer side sees it."""
         return min(self.sides[1], self.disc) > LOPSIDED * self.sides[0]
+
+    def presence(self, offsets: NDArray) -> NDArray:
+        """Return 1 deep inside the detector, passing smoothly to 0 at its edges."""
+        width = np.ptp(self.offsets) or 1.0
+        inside = np.minimum(offsets - self.offsets.min(), self.offsets.max() - offsets) / width
+        return _rise((inside + 0.5 / len(self.offsets)) / EDGE)
 
     def opposite(self, offsets: NDArray) -> NDArray:
         """Return the turn from a ray's view to that of its line's other ray."""
@@ -83,9 +88,19 @@ class Coverage(NamedTuple):
             > max(BRIDGED, 1.7 * usual_step(np.sort(gaps[1:])[:-1] if len(gaps) > 2 else gaps)),
         )
 
+    def thinned(self, angles: NDArray) -> "Coverage":
+        """Return the coverage of some of the angles, with the same gaps left open."""
+        fewer = Coverage.of(angles, self.period)
+        return fewer._replace(open=fewer.gaps >= self.gaps[self.open].min(initial=np.inf) - JITTER)
+
     def bridged(self) -> "Coverage":
         """Return the coverage with all gaps bridged."""
         return self._replace(open=np.zeros_like(self.open))
+
+    @property
+    def circle(self) -> bool:
+        """Whether the views go all the way round."""
+        return self.period == TURN and not self.open.any()
 
     @property
     def sparse(self) -> bool:
@@ -118,113 +133,65 @@ class Coverage(NamedTuple):
             found += _rise(np.minimum(place, stop - start - place) / FADE)
         return found
 
-    def widest_unseen(self, fan: Fan) -> float:
-        """Return the widest wedge of lines without a ray, within the detector's shorter side."""
+    def missing(self, fan: Fan) -> float:
+        """Return the widest wedge of lines without a ray, within the detector's shorter side.
+
+        It is 0 for a fan that is short by no more than the views at its ends make up for.
+        """
+        if not self.open.any():
+            return 0.0
         count = 1440
         angles = np.arange(count) * (self.period / count)
         radius = min(fan.sides[0], fan.corners)
         opposite = angles + fan.opposite(np.linspace(-radius, radius, 17))[:, None]
         unseen = self.presence(angles) + self.presence(opposite) == 0
         seen_at = (np.flatnonzero(~np.tile(row, 2)) for row in unseen)
-        return (
-            max(np.diff(at).max() - 1 if at.size else count for at in seen_at) * self.period / count
-        )
+        widest = max(np.diff(at).max() - 1 if at.size else count for at in seen_at)
+        wedge, slack = widest * self.period / count, 2 * min(np.median(self.steps), 0.75 * BRIDGED)
+        return float(wedge) if np.isinf(fan.radius) or wedge > slack else 0.0
 
 
-def coverage_of(angles: NDArray, fan: Fan) -> Coverage:
-    """Refuse a scan that leaves lines unseen, and warn of one that sees them poorly."""
-    check_axis(fan)
+class Pass(NamedTuple):
+    """Some views in which the detector stays in its place."""
+
+    views: NDArray
+    fan: Fan
+    coverage: Coverage
+
+
+def coverage_of(angles: NDArray, fan: Fan, alone: bool) -> Coverage:
+    """Return the coverage of a pass, which may be `alone` in its scan."""
     turn = coverage = Coverage.of(angles, TURN)
     parallel, few_gaps = np.isinf(fan.radius), turn.gaps.max() <= BRIDGED
-    if parallel and not (few_gaps or (fan.lopsided and turn.sparse)):
+    if alone and parallel and not (few_gaps or (fan.lopsided and turn.sparse)):
         coverage = Coverage.of(angles, TURN / 2)  # the other rays fall between these views
-    if coverage.open.any():
-        unseen = coverage.widest_unseen(fan)
-        if unseen > 2 * min(np.median(coverage.steps), BRIDGED * 0.75) * (not parallel) or (
-            fan.lopsided and coverage.sparse
-        ):
-            coverage = _settle_for(coverage, unseen, fan)
-    check_steps(coverage.steps)
-    check_sides(fan, whole_turn=coverage.period == TURN and not coverage.open.any())
-    return coverage
-
-
-def ray_weights(coverage: Coverage, fan: Fan) -> NDArray:
-    """Return the angle step times the share of its line, for each view and bin."""
-    cells = coverage.views.shared(cells_between(coverage.steps))[:, None]
-    if coverage.period < TURN:
-        return cells
-    share, here = _detector_share(fan), coverage.views.angles[coverage.views.which, None]
-    if not coverage.open.any():
-        return cells * share
-    own, other = (
-        coverage.presence(here) * share,
-        coverage.presence(here + fan.opposite(fan.offsets)) * (1 - share),
-    )
-    return cells * np.divide(own, own + other, out=np.zeros_like(other), where=own + other > 0)
-
-
-def _settle_for(coverage: Coverage, unseen: float, fan: Fan) -> Coverage:
-    """Return the best that can be done where lines are unseen, or refuse."""
-    if coverage.sparse:
+    if coverage.open.any() and coverage.sparse and (fan.lopsided or coverage.missing(fan)):
         return coverage.bridged()
-    if np.isinf(fan.radius):
-        raise ValueError(
-            f"`ray_trafo`'s angles leave a wedge of {np.rad2deg(unseen):.3g}° of the half turn "
-            f"unseen; {REMEDY}"
-        )
-    needed = 180 + 2 * np.rad2deg(np.arcsin(min(fan.sides[0], fan.corners) / fan.radius))
-    fault = (
-        f"`ray_trafo`'s angles do not cover half a turn plus the fan, {needed:.4g}°, without a gap"
-    )
-    if unseen > BRIDGED:
-        raise ValueError(f"{fault}; {REMEDY}")
-    warn(f"{fault}, so the outer parts of the image will be off; {REMEDY}")
     return coverage
 
 
-def check_axis(fan: Fan) -> None:
-    """Refuse a detector that sees no line through the axis."""
-    if fan.sides[0] < 0:
-        raise ValueError(f"`ray_trafo`'s detector does not see the rotation axis; {REMEDY}")
-
-
-def check_steps(steps: NDArray) -> None:
-    """Warn of views that are too far apart to stand in for those between them."""
-    if (gap := steps.max()) > BRIDGED:
-        warn(
-            f"`ray_trafo`'s views are up to {np.rad2deg(gap):.3g}° apart, so the image will have "
-            f"streaks; take more views, or {REMEDY}"
+def ray_weights(passes: list[Pass], offsets: NDArray) -> NDArray:
+    """Return the angle step times the share of its line, for each view and bin."""
+    cells = [
+        own.coverage.views.shared(cells_between(own.coverage.steps))[:, None] for own in passes
+    ]
+    if passes[0].coverage.period < TURN:
+        return cells[0]
+    weights = np.empty((sum(map(len, cells)), len(offsets)))
+    for own, cell in zip(passes, cells, strict=True):
+        here = own.coverage.views.angles[own.coverage.views.which, None]
+        if not any(other.coverage.open.any() for other in passes):
+            here = here[:1]
+        there = here + own.fan.opposite(offsets)
+        total = sum(
+            other.coverage.presence(here) * other.fan.presence(offsets)
+            + other.coverage.presence(there) * other.fan.presence(-offsets)
+            for other in passes
         )
-
-
-def check_sides(fan: Fan, whole_turn: bool) -> None:
-    """Warn of an off-centre detector whose longer side cannot make up for its shorter one."""
-    short, long = fan.sides
-    if fan.lopsided and not whole_turn:
-        warn(
-            f"`ray_trafo`'s detector is off centre, and only a full circle sees all lines from "
-            f"{short:.3g} to {long:.3g} off the axis, so the image is right only for an object "
-            f"within {short:.3g} of it; crop `vol_space` to that, or {REMEDY}"
-        )
-    elif fan.lopsided and (bins := np.sum(np.abs(fan.offsets) <= short) / 2) < NARROWEST_OVERLAP:
-        warn(
-            f"`ray_trafo`'s detector reaches only {bins:.0f} bins past the axis, too small an "
-            f"overlap to join its two sides, so the image's middle will be off; {REMEDY}"
-        )
+        presence = own.coverage.presence(here) * own.fan.presence(offsets)
+        weights[own.views] = cell * (presence / np.maximum(total, 1e-300))
+    return weights
 
 
 def _rise(x: NDArray) -> NDArray:
     return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2
-
-
-def _detector_share(fan: Fan) -> NDArray:
-    """Return 1/2 where a full turn sees a line twice, passing smoothly to 1 where it does once."""
-    offsets, (short, long) = fan.offsets, fan.sides
-    fade = min(short, long - short)
-    if long - short < 1e-6 * long:
-        return np.full(len(offsets), 0.5)
-    side = np.sign(offsets) * np.sign(offsets.min() + offsets.max())
-    if fade == short:  # one smooth step across the whole overlap
-        return _rise(0.5 + 0.5 * side * np.abs(offsets) / max(short, 1e-9 * long))
-    return 0.5 + 0.5 * side * _rise((np.abs(offsets) - (short - fade)) / fade)

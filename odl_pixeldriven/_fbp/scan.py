@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from .._geometry.gaps import distinct
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays, dot
-from .._geometry.table import is_stack
+from .._kernels.tiles import Pair
 from .._projectors.arrays import part
-from .helix import check_helix, helix_cells
-from .orbit import Orbit, fit_orbit
-from .redundancy import FILLING, Fan, coverage_of, ray_weights
-from .upright import Upright, upright_for
+from .helix import helix_cells
+from .orbit import Orbit
+from .redundancy import FILLING, Fan, Pass, coverage_of, ray_weights
+from .upright import Upright
 
 #: With ``padding="edge"``, the data fade out over this share of the width that the detector sees.
 RUN_OUT = 0.75
@@ -32,19 +32,26 @@ class Scan:
     #: ones on each side continue the data.
     margins: tuple[int, int]
     run_out: int
-    #: Rows added at both ends. They repeat the end rows, whose outer halves would fade otherwise.
-    rim: int
     gains: NDArray  #: per view, after the filter
     holes: NDArray  #: as in `Coverage`
+    passes: list[Pass]  #: none for a helix, and for a part of a scan
+    #: Rows added before and after the measured ones, which repeat the end rows.
+    rim: Pair = (0, 0)
+    area: bool = False  #: whether to backproject to the pixels' areas rather than their centres
 
     @property
     def rays(self) -> Rays:
         """The rays of the widened detector."""
         bins = self.upright.rays.bins
-        before = np.array([self.margins[0], self.rim])[: len(bins.shape)]
-        shape = np.add(bins.shape, [sum(self.margins), 2 * self.rim][: len(bins.shape)])
+        before = np.array([self.margins[0], self.rim[0]])[: len(bins.shape)]
+        shape = np.add(bins.shape, [sum(self.margins), sum(self.rim)][: len(bins.shape)])
         widened = Grid(bins.first - before * bins.step, bins.step, tuple(map(int, shape)))
         return replace(self.upright.rays, bins=widened)
+
+    @property
+    def depth_power(self) -> int:
+        """The power of the depth by which the backprojection of a fan or cone divides."""
+        return 1 if self.orbit.climb else 2
 
     def backprojected(self) -> tuple[Rays, NDArray, NDArray]:
         """Return the rays to backproject along, and for each the filtered view and its gain.
@@ -77,47 +84,46 @@ class Scan:
                 (numbers[views].min() - 1 <= numbers) & (numbers <= numbers[views].max() + 1)
             )
             return self._take(views), views, slice(None)
-        start = min(max(rows.start - self.rim, 0), count - 1)
-        scan, rows = self._take(views)._cropped(slice(start, max(rows.stop - self.rim, start + 1)))
+        below, above = max(self.rim[0] - rows.start, 0), max(rows.stop - self.rim[0] - count, 0)
+        start = min(max(rows.start - self.rim[0], 0), count - 1)
+        scan = replace(self._take(views), rim=(below, above))
+        scan, rows = scan._cropped(slice(start, max(rows.stop - self.rim[0], start + 1)))
         return scan, views, rows
 
     def _take(self, views: NDArray) -> "Scan":
         """Return some of the views, with the weights that they have in the whole."""
         weights = [part(w, views) for w in self.weights]
         upright, orbit = self.upright.take(views), self.orbit.take(views)
-        per_view = {"gains": self.gains[views], "holes": self.holes[views]}
+        per_view = {"gains": self.gains[views], "holes": self.holes[views], "passes": []}
         return replace(self, orbit=orbit, upright=upright, weights=weights, **per_view)
 
     def _cropped(self, rows: slice) -> tuple["Scan", slice]:
         """Return the scan of some flat rows, and the measured rows that these need."""
         old = self.upright
         flat, needed = replace(old.rays, bins=old.rays.bins.cut(rows)), rows
-        upright = Upright(flat, flat, old.rigid)
+        upright = replace(old, measured=flat, rays=flat)
         if old.rays is not old.measured:
             # Rows map to curves that bend little, so a few columns and a margin find their ends.
             (width, height), bins = flat.bins.shape, flat.bins
             few = Grid(
                 bins.first, bins.step * [max(width - 1, 1) / 16, max(height - 1, 1)], (17, 2)
             )
-            places = Upright(old.measured, replace(flat, bins=few), old.rigid).places(slice(None))[
-                ..., 1
-            ]
+            places = replace(old, rays=replace(flat, bins=few)).places(slice(None))[..., 1]
             places = np.clip(np.nan_to_num(places), 0, old.measured.bins.shape[1] - 1)
             needed = slice(
                 max(int(places.min()) - 3, 0),
                 min(int(places.max()) + 5, old.measured.bins.shape[1]),
             )
-            upright = Upright(
-                replace(old.measured, bins=old.measured.bins.cut(needed)), flat, old.rigid
-            )
+            measured = replace(old.measured, bins=old.measured.bins.cut(needed))
+            upright = replace(old, measured=measured, rays=flat)
         weights = [part(w, slice(None), slice(None), rows) for w in self.weights]
         return replace(self, upright=upright, weights=weights), needed
 
 
-def scan_of(image: Grid, rays: Rays, padding: Any) -> Scan:
-    """Describe a scan, or refuse one that has no filtered backprojection."""
-    orbit = fit_orbit(rays)
-    upright = upright_for(rays, orbit)
+def scan_of(
+    image: Grid, orbit: Orbit, upright: Upright, padding: Any, whole: Scan | None = None
+) -> Scan:
+    """Work out the weights of a scan. A thinned copy keeps the decisions made for the `whole`."""
     flat, (disc, corners) = upright.rays, orbit.reach(image)
     view = _typical_view(flat, orbit)
     u = flat.bins.centres(0)[None]
@@ -125,18 +131,21 @@ def scan_of(image: Grid, rays: Rays, padding: Any) -> Scan:
     # In the typical view, the rays run along y and the source moves along x.
     offsets = points[:, 0] * directions[:, 1] - points[:, 1] * directions[:, 0]
     fan = Fan(offsets, np.inf if orbit.radii is None else float(orbit.radii.mean()), disc, corners)
+    holes, passes = np.zeros((len(orbit.angles), 3)), []
     if orbit.climb:
-        check_helix(orbit, upright, fan)
         weights, gains = [np.ones((1, 1))], helix_cells(orbit.angles) / (2 * np.pi)
-        holes = np.zeros((len(gains), 3))
     else:
-        coverage = coverage_of(orbit.angles, fan)
-        weights, holes = [ray_weights(coverage, fan), directions[None, :, 1]], coverage.holes
+        passes = _passes(orbit, upright, fan, whole)
+        weights = [ray_weights(passes, offsets), directions[None, :, 1]]
+        for own in passes:
+            holes[own.views] = own.coverage.holes
         gains = 1 / (
             np.sqrt(dot(flat.axes[:, 0], flat.axes[:, 0]) - dot(flat.axes[:, 0], flat.heading) ** 2)
             * flat.bins.step[0]
         )
-        if flat.source is not None:
+        if flat.source is None:  # the cosine of the tilt
+            gains *= dot(flat.heading, orbit.inward)
+        else:
             gains *= orbit.radii * dot(flat.origin - flat.source, flat.heading)
     if orbit.axis.size:
         weights = [w[..., None] for w in weights]
@@ -147,8 +156,21 @@ def scan_of(image: Grid, rays: Rays, padding: Any) -> Scan:
             heights = heights + flat.bins.centres(1) * (flat.axes[0, 1] @ orbit.axis[0])
             weights.append((level / np.hypot(level, heights))[None])
     margins, run_out = _margins(view, fan, padding)
-    rim = int(len(image.shape) == 3 and not is_stack(image, flat) and not orbit.climb)
-    return Scan(orbit, upright, fan, weights, margins, run_out, rim, gains, holes)
+    return Scan(orbit, upright, fan, weights, margins, run_out, gains, holes, passes)
+
+
+def _passes(orbit: Orbit, upright: Upright, fan: Fan, whole: Scan | None) -> list[Pass]:
+    groups, columns, passes = upright.passes(), upright.rays.bins.centres(0), []
+    for n, views in enumerate(groups):
+        first, last = upright.ends[views[0], 0]
+        ends = np.linspace(first, last, len(columns))
+        own = fan._replace(offsets=np.interp(ends, columns, fan.offsets)) if groups[1:] else fan
+        if whole is not None:
+            coverage = whole.passes[n].coverage.thinned(orbit.angles[views])
+        else:
+            coverage = coverage_of(orbit.angles[views], own, alone=len(groups) == 1)
+        passes.append(Pass(views, own, coverage))
+    return passes
 
 
 def _typical_view(flat: Rays, orbit: Orbit) -> Rays:

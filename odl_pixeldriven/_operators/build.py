@@ -16,7 +16,7 @@ from .._geometry.rays import Circle
 from .._geometry.reading import rays_of
 from .._messages import ResolutionWarning, warn
 from .engine import Engine
-from .models import choose_model, model_fault
+from .models import choose_model, model_fault, tiling_fault
 from .setup import Setup
 from .spaces import evened, is_unweighted, sinogram_space, views_partition
 from .weights import partition_weights, scan_weights
@@ -79,6 +79,8 @@ def engine_for_geometry(
     _warn_of_left_out(engine)
     if fault := model_fault(model, image, rays):
         warn(f"{fault}; {remedy}", ResolutionWarning)
+    elif fault := tiling_fault(model, image, rays):
+        warn(fault, ResolutionWarning)
     return engine
 
 

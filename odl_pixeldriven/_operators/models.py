@@ -1,6 +1,6 @@
 """Choosing a pixel model, and telling where a chosen one is known to be off."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,8 +22,10 @@ WIDEST_POINT = 1.25
 #: The same next to the source, and in 3D for cones, whose slices beat against the rows in every
 #: view, and for parallel rays.
 WIDEST_NEAR_SOURCE, WIDEST_IN_CONE, WIDEST_IN_3D = 3.4, 0.6, 1.1
-#: The ripple between slices and rows of parallel rays that deserves a warning.
+#: The ripple that deserves a warning.
 WORST_RIPPLE = 0.03
+#: The same for areas, whose estimate leaves out the model's other errors.
+WORST_AREA_RIPPLE = 0.025
 
 
 class Model(NamedTuple):
@@ -81,6 +83,60 @@ def model_fault(model: Model, image: Grid, rays: Rays) -> str | None:
             f"pixels near the source are {widest:.3g} bins wide, so the projections will oscillate"
         )
     return None
+
+
+def _area_ripple(image: Grid, rays: Rays, degree: int) -> float:
+    """Estimate the error of the worst view of a smooth volume, where its shadows do not tile.
+
+    The grid of voxels has waves, one for each whole frequency. A wave shows on the panel if the
+    rays run along its fronts, as far as the rectangular shadow and the bins let it through.
+    """
+    waves = np.array([k for k in np.ndindex(5, 5, 5) if k > (2, 2, 2)]) - 2.0  # one of each ± pair
+    along = rays.heading if rays.source is None else normalized(image.middle - rays.source)
+    # Bins per length in the image's middle, along both axes of the panel.
+    nudge = 1e-3 * image.step
+    with np.errstate(all="ignore"):
+        ends = rays.hits(image.middle + np.vstack([np.diag(nudge), -np.diag(nudge)])[None])[0]
+        steps = (ends[:, :3] - ends[:, 3:]) / (2e-3 * rays.bins.step)
+    if not np.isfinite(steps).all():
+        return 0.0
+    # Through a Gaussian of these widths a wave averages out, unless the rays keep to its fronts.
+    widths, frequencies = np.maximum(image.size / 8, image.step), waves / image.step
+    path = 2 * np.pi / np.linalg.norm(along / widths, axis=1, keepdims=True)
+    turns = 0 * widths if rays.source is None else widths / _mean_depth(image, rays)
+    spread = 1 + path**2 * (frequencies**2 @ turns**2)
+    crossed = (path * along @ frequencies.T) ** 2 / spread
+    view, wave = np.nonzero(crossed < 10)
+    steps = steps[view]
+    on_panel = np.linalg.solve(steps.mT @ steps, steps.mT @ waves[wave, :, None])[..., 0]  # per bin
+    heights = np.sinc(on_panel * np.abs(steps).max(axis=1)) * np.sinc(on_panel) ** (degree + 1)
+    squares = (
+        2 * heights.prod(axis=1) ** 2 * np.exp(-crossed[view, wave]) / np.sqrt(spread[view, wave])
+    )
+    return float(np.sqrt(np.bincount(view, squares, 1).max()))
+
+
+def tiling_fault(model: Model, image: Grid, rays: Rays) -> str | None:
+    """Say that areas will ripple, and how much finer the voxels must be, if they will."""
+    upright = (np.abs(normalized(rays.axes)) > 1 - 1e-9).all(axis=0).any()
+    if model.pixel != "area" or len(image.shape) < 3 or upright:
+        return None
+
+    def ripple(finer: float) -> float:
+        step = image.step / finer
+        shape: Any = image.size / step
+        grid = Grid(image.middle - (image.size - step) / 2, step, shape)
+        return _area_ripple(grid, rays, DEGREES[model.profile])
+
+    if (now := ripple(1)) < WORST_AREA_RIPPLE:
+        return None
+    factors = 1.5, 2, 3, 4, 6, 8, 12, 16
+    finer = next((x for x in factors if ripple(x) < WORST_AREA_RIPPLE), factors[-1])
+    return (
+        f"the voxels' shadows do not tile the panel, which is turned against their grid, so the "
+        f"worst view will be about {now:.0%} off; make the voxels {finer:g} times as fine, or the "
+        "bins as many times as wide, or give the geometry in axes in which the panel is upright"
+    )
 
 
 def _ripple_fault(model: Model, image: Grid, rays: Rays) -> str | None:
