@@ -17,9 +17,9 @@ from ._operators import backend as _backend
 from ._operators.constructors import PixelDrivenRayTransform
 from ._operators.fanbeam import PixelDrivenFanbeam
 from ._operators.weights import interval_weights
-from ._recipes.axis import Axis as _Axis
-from ._recipes.axis import find_axis
 from ._recipes.tv import reconstruct_tv
+from ._scans.axis import find_axis
+from ._scans.centre import Axis as _Axis
 
 __version__ = "0.1.0"
 

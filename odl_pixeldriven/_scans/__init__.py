@@ -1,0 +1,1 @@
+"""From measured arrays to line integrals and a geometry. Nothing here needs an operator."""
