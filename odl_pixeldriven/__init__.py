@@ -20,6 +20,7 @@ from ._operators.weights import interval_weights
 from ._recipes.tv import reconstruct_tv
 from ._scans.axis import find_axis
 from ._scans.centre import Axis as _Axis
+from ._scans.counts import line_integrals
 
 __version__ = "0.1.0"
 
@@ -36,6 +37,7 @@ __all__ = [
     "fbp_op",
     "find_axis",
     "interval_weights",
+    "line_integrals",
     "reconstruct_tv",
     "resolution_report",
 ]

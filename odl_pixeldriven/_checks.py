@@ -71,6 +71,8 @@ def positive_int(value: Any, name: str) -> int:
 
 def positive_float(value: Any, name: str) -> float:
     """Return a positive, finite number."""
+    if isinstance(value, np.ndarray) and not value.ndim:  # as `numpy.load` gives numbers
+        value = value.item()
     if not isinstance(value, Real):
         raise TypeError(f"`{name}` is {value!r}, not a number; pass a positive float")
     if not 0 < float(value) < np.inf:

@@ -28,7 +28,7 @@ class Inversion:
         inverting = rays.source is not None and (len(table.shape) == 2 or scan.orbit.climb > 0)
         period = period_of(image, rays) if options.period else None
         model = replace(options, degree=degree, area=scan.area, inverting=inverting, period=period)
-        self._projector = make_projector(replace(table, factor=factor), model)
+        self.projector = make_projector(replace(table, factor=factor), model)
         self._filtering = filtering_for(scan, choice, options.dtype, options.threads)
 
     def apply(self, sinogram: NDArray, out: NDArray, tick: Tick = None) -> None:
@@ -37,12 +37,12 @@ class Inversion:
         filtered = np.empty((len(self._views), *bins), sinogram.dtype)
         self._filtering.apply(sinogram, filtered[:count])
         filtered[count:] = filtered[self._views[count:]]
-        self._projector.back(filtered, (), out, tick)
+        self.projector.back(filtered, (), out, tick)
 
     def transposed(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         """Write the plain transpose, applied to `image`, to `out`."""
         count, *bins = self._filtering.shape
         projected = np.empty((len(self._views), *bins), image.dtype)
-        self._projector.forward(image, projected, tick)
+        self.projector.forward(image, projected, tick)
         np.add.at(projected, self._views[count:], projected[count:].copy())
         self._filtering.transposed(projected[:count], out)

@@ -9,7 +9,7 @@ from .._checks import positive_float
 from .._compat import as_numpy
 from .._geometry.angles import read_angles
 from .._messages import warn
-from .centre import Axis, locate
+from .centre import BANDS, Axis, Found, locate
 from .estimate import NARROWEST
 
 
@@ -76,10 +76,10 @@ def find_axis(
     """
     radians = read_angles(angles, degrees)
     data = read_sinogram(sinogram, len(radians))
-    axis, doubts = search_axis(data, radians, distance_in_bins(bin_width, src_radius, det_radius))
-    if doubts:
-        warn(f"{doubted(doubts)}; check the angles, and compare reconstructions with a few values")
-    return axis
+    found = search_axis(data, radians, distance_in_bins(bin_width, src_radius, det_radius))
+    if found.doubts:
+        warn(f"{doubted(found.doubts)}; check the angles, and compare images for a few values")
+    return found.axis
 
 
 def doubted(doubts: dict[str, str]) -> str:
@@ -115,16 +115,24 @@ def read_sinogram(sinogram: Any, views: int) -> Any:
     return data
 
 
-def search_axis(
-    data: Any, angles: NDArray, distance: float, near: float | None = None
-) -> tuple[Axis, dict[str, str]]:
+def search_axis(data: Any, angles: NDArray, distance: float, near: float | None = None) -> Found:
     """Do what `locate` does, for a sinogram that may be unfit for it."""
     if len(data) < 8 or data.shape[1] < 4 * NARROWEST:
         raise ValueError(
             f"`sinogram` has the shape {data.shape}, too small to find an axis in; it needs 8 "
             f"views and {4 * NARROWEST} bins"
         )
-    data = np.atleast_3d(data)
+    tall = 1
+    if hasattr(data, "dask") and data.ndim == 3:  # it may not fit in memory, so rows are averaged
+        tall = max(data.shape[2] // (4 * BANDS), 1)
+        tall += tall % 2 == 0 and data.shape[2] % 2  # so that as many rows are left on both sides
+        rows = data.shape[2] // tall
+        rows -= (data.shape[2] - rows * tall) % 2
+        first = (data.shape[2] - rows * tall) // 2
+        data = (
+            data[..., first : first + rows * tall].reshape(*data.shape[:2], rows, tall).mean(axis=3)
+        )
+    data = np.atleast_3d(np.asarray(data))
     if not all(np.isfinite(view).all() for view in data):
         raise ValueError("`sinogram` holds NaN or infinity; fill those bins from their neighbours")
-    return locate(data, angles, distance, near)
+    return locate(data, angles, distance, tall, near)

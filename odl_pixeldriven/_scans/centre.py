@@ -36,6 +36,15 @@ class Axis(NamedTuple):
     reversed: bool
 
 
+class Found(NamedTuple):
+    """An axis, and how far to trust it."""
+
+    axis: Axis
+    doubts: dict[str, str]  #: why not to trust its "centre", "roll" or "direction"
+    decided: bool = False  #: whether the data tell the centre at all
+    roll_error: float = np.inf
+
+
 @dataclass(frozen=True)
 class _Scan:
     """A sinogram of the shape (view, bin, row), and the way to judge its centre."""
@@ -43,6 +52,11 @@ class _Scan:
     data: NDArray = field(repr=False)
     angles: NDArray
     distance: float  #: as in `Opposites`
+    tall: int = 1  #: the height of a row, in bins
+
+    @property
+    def height(self) -> int:
+        return self.data.shape[2] * self.tall
 
     @property
     def span(self) -> float:
@@ -62,7 +76,7 @@ class _Scan:
         if rows < FEWEST_ROWS:
             return np.zeros(1), rows
         count, thickness = min(BANDS, rows - 1), min(max(rows // BANDS, 1), THICKEST)
-        return (np.arange(count) - (count - 1) / 2) * rows / (count + 1), thickness
+        return (np.arange(count) - (count - 1) / 2) * self.height / (count + 1), thickness
 
     def line(self, height: float, bins: NDArray, centre: float, roll: float) -> NDArray:
         """Return the mean of a band, along the level line that meets the axis at a height."""
@@ -70,7 +84,7 @@ class _Scan:
         if rows < FEWEST_ROWS:
             return self.data[:, bins].mean(axis=2, dtype=float)
         # A bell has the same noise wherever it lies between the rows, so that no roll is favoured.
-        middles = height + (rows - 1) / 2 - np.tan(roll) * (bins - centre)
+        middles = (height - np.tan(roll) * (bins - centre)) / self.tall + (rows - 1) / 2
         width = max(thickness / 2.5, 0.7)
         reach = int(2.5 * width + 1)
         near = np.rint(middles).astype(int)[:, None] + np.arange(-reach, reach + 1)
@@ -79,21 +93,16 @@ class _Scan:
         return np.einsum("qpn,pn->qp", values, weights / weights.sum(axis=1, keepdims=True))
 
 
-def locate(
-    data: NDArray, angles: NDArray, distance: float, near: float | None = None
-) -> tuple[Axis, dict[str, str]]:
-    """Return the axis, and why not to trust its "centre", "roll" or "direction".
-
-    `near` is the centre, where it is known well enough to need no search.
-    """
-    scan, bins = _Scan(data, angles, distance), np.arange(data.shape[1])
+def locate(data: NDArray, angles: NDArray, distance: float, tall: int, near: float | None) -> Found:
+    """Find the axis. `near` is the centre, where it is known well enough to need no search."""
+    scan, bins = _Scan(data, angles, distance, tall), np.arange(data.shape[1])
     unknown = Axis(float(bins[-1] / 2), 0.0, False)
     if scan.span < np.pi - WIDEST_GAP or len(distinct(unroll(angles, TURN)).angles) < 8:
-        return unknown, {"centre": "the angles cover much less than half a turn"}
+        return Found(unknown, {"centre": "the angles cover much less than half a turn"})
     heights = scan.bands()[0]
     contrasts = np.array([scan.line(height, bins, 0.0, 0.0).std() for height in heights])
     # The band that shows the most, and of those that are much alike, the one nearest the middle.
-    height = heights[np.argmax(contrasts * (1 - np.abs(heights) / data.shape[2] / 2))]
+    height = heights[np.argmax(contrasts * (1 - np.abs(heights) / scan.height / 2))]
     line, heights = scan.line(height, bins, 0.0, 0.0), heights[contrasts >= FAINT * contrasts.max()]
 
     found, doubts = [], {}
@@ -106,13 +115,15 @@ def locate(
         best, doubts["direction"] = found[0], "the object looks much the same either way"
     estimate, rival, scan = best
     if scan.span < 0.6 * TURN and _is_a_full_turn(scan, line, estimate.centre):
-        return unknown, {
-            "centre": "the views look like a full turn, though `angles` span half of one"
-        }
+        return Found(
+            unknown, {"centre": "the views look like a full turn, though `angles` span half of one"}
+        )
     if estimate.mismatch > POOR or rival > RIVAL:
-        return unknown, {"centre": "the views do not match their mirror images in any one place"}
+        return Found(
+            unknown, {"centre": "the views do not match their mirror images in any one place"}
+        )
 
-    centre, error, roll = estimate.centre, estimate.error, 0.0
+    centre, error, roll, roll_error = estimate.centre, estimate.error, 0.0, np.inf
     if data.shape[2] >= FEWEST_ROWS:
         centre, error, roll, roll_error = _straightened(scan, heights, estimate, height)
         if not roll_error < SHAKY_ROLL:
@@ -120,8 +131,9 @@ def locate(
     if not error < SHAKY:
         doubts["centre"] = f"parts of the data disagree on it by {2.5 * error:.2g} bins or more"
     if not error < USELESS * SHAKY:
-        return unknown, {"centre": doubts["centre"]}
-    return Axis(float(centre), float(roll), bool(scan.distance < 0)), doubts
+        return Found(unknown, {"centre": doubts["centre"]})
+    axis = Axis(float(centre), float(roll), bool(scan.distance < 0))
+    return Found(axis, doubts, True, roll_error)
 
 
 def _is_a_full_turn(scan: _Scan, line: NDArray, centre: float) -> bool:
@@ -175,11 +187,11 @@ def _told_by(
     scan: _Scan, height: float, reach: float, centre: float, slope: float
 ) -> Iterator[NDArray]:
     """Yield what a band says of the centre and the slope, as equations over their errors."""
-    (_, count, rows), guess = scan.data.shape, centre + slope * height
+    count, guess = scan.data.shape[1], centre + slope * height
     if not NARROWEST <= guess <= count - 1 - NARROWEST:
         return
     # The level line must stay on the panel.
-    room = max((rows / 2 - abs(height)) / max(abs(slope), 1e-9), 3 * NARROWEST)
+    room = max((scan.height / 2 - abs(height)) / max(abs(slope), 1e-9), 3 * NARROWEST)
     bins = np.flatnonzero(np.abs(np.arange(count) - guess) <= room)
     measure = scan.measure(scan.line(height, bins, guess, np.arctan(slope)))
     own = measure.refine(guess - bins[0], reach)
@@ -189,7 +201,7 @@ def _told_by(
     # A line that is not level also has its two sides at different heights of the object.
     width = min(own.centre, len(bins) - 1 - own.centre) - 1
     if isinstance(measure, Opposites) and width >= NARROWEST:
-        step = max(scan.bands()[1] / 2.5, 0.7) / width
+        step = max(scan.bands()[1] / 2.5, 0.7) * scan.tall / width
         lines = (scan.line(height, bins, guess, np.arctan(slope + x)) for x in (-step, step))
         less, more = (scan.measure(line) for line in lines)
         squares = [m.squares(own.centre, width) for m in (less, measure, more)]  # type: ignore[union-attr]

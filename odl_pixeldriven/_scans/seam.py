@@ -67,7 +67,7 @@ class Seam:
         """Return the best centre within `reach` of a guess."""
         widths = np.floor(min(guess, self._count - 1 - guess) - 1.5 * self._scales)
         widths[0] = max(widths[0], NARROWEST)
-        used = np.flatnonzero(widths >= 2 * self._scales)
+        used = np.flatnonzero(widths >= 2 * self._scales).tolist()
         offsets = [np.arange(0.5 - widths[n], widths[n]) for n in used]
 
         def mirrored(n: int, centre: float) -> tuple[NDArray, NDArray]:

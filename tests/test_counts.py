@@ -1,0 +1,139 @@
+"""`line_integrals`."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from helpers import SCANS, needs_scans, parallel
+from numpy.testing import assert_allclose, assert_array_equal
+
+import odl_pixeldriven as pd
+from odl_pixeldriven import exact
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+HEAD = 4 * exact.sinogram(exact.shepp_logan(), parallel(60, 200))
+
+
+def scan(truth, beam=1e4, frames=5, seed=0):
+    """Counts, flats and darks of a detector with uneven gains."""
+    rng = np.random.default_rng(seed)
+    open_beam = beam * rng.uniform(0.9, 1.1, truth.shape[1:])
+
+    def read(mean):
+        return (rng.poisson(mean) + rng.normal(100, 2, mean.shape)).round().astype("uint16")
+
+    stack = np.ones((frames, *truth.shape[1:]))
+    return read(open_beam * np.exp(-truth)), read(open_beam * stack), read(0 * stack)
+
+
+def error(found, truth):
+    assert (found.dtype, found.shape) == ("float32", truth.shape)
+    return np.sqrt(np.mean((found - truth) ** 2))
+
+
+@pytest.mark.parametrize("frames", [1, 2, 5])
+@pytest.mark.parametrize("rows", [0, 12])
+@pytest.mark.parametrize("beam", [500, 1e4])
+def test_defects_add_little_to_the_error(beam, rows, frames):
+    truth = HEAD[:, None] * np.linspace(0.8, 1, rows)[:, None] if rows else HEAD
+    counts, flats, darks = scan(truth, beam, frames)
+    wanted = error(pd.line_integrals(counts, flats, darks), truth)
+    rng = np.random.default_rng(1)
+    counts[rng.random(counts.shape) < 0.002] += np.uint16(2 * beam)
+    counts[..., 70] = flats[..., 70] = darks[..., 70] = 0
+    counts[..., 90:92], counts[..., 120], counts[..., 0] = 100, 65535, 0
+    flats[0].flat[105], darks[0].flat[80] = 4 * beam, beam / 2
+    before = counts.copy()
+    assert error(pd.line_integrals(counts, flats, darks), truth) < 1.3 * wanted
+    assert_array_equal(counts, before)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_clean_data_with_sharp_edges_stay_as_they_are(dtype):
+    wires = [exact.Ellipse(60, (0.012, 0.012), centre) for centre in ((0, 0), (0.3, 0.5))]
+    rods = [exact.Ellipse(6, (0.2, 0.2), (x, 0)) for x in (-0.21, 0.21)]
+    tube = [exact.Ellipse(9, (0.9, 0.9)), exact.Ellipse(-9, (0.88, 0.88))]
+    for truth in HEAD, *(exact.sinogram(x, parallel(60, 200)) for x in (wires, rods, tube)):
+        counts = (1000 * np.exp(-truth)).astype(dtype)
+        assert_allclose(pd.line_integrals(counts, 1000), truth, atol=2e-6)
+        assert_allclose(pd.line_integrals(counts), truth, atol=2e-6)
+
+
+def test_a_dense_object_is_no_defect():
+    truth = exact.sinogram([exact.Ellipse(100, (0.06, 0.06), (0.3, 0.1))], parallel(60, 200))
+    counts = np.random.default_rng(0).poisson(1000 * np.exp(-truth))
+    assert (counts == 0).sum() > 200
+    found = pd.line_integrals(counts, 1000)
+    assert_allclose(found[truth > 3], -np.log(np.maximum(counts, 0.5) / 1000)[truth > 3], 1e-6)
+
+
+def test_the_air_removes_a_drift():
+    drift = np.linspace(1, 0.7, 60)[:, None]
+    counts = np.random.default_rng(0).poisson(1e5 * drift * np.exp(-HEAD))
+    counts[5, 3] = 10**7
+    for flats, air in (None, None), (None, np.s_[:20]), (1e5, np.arange(200) > 180):
+        assert error(pd.line_integrals(counts, flats, air=air), HEAD) < 0.008
+    one_sided = pd.line_integrals(counts[:, :110, None] * np.ones(9, int))
+    assert error(one_sided[..., 4], HEAD[:, :110]) < 0.008
+
+
+def test_any_numbers_give_finite_results_and_much_repair_a_warning():
+    counts, flats, darks = (x.astype(float) for x in scan(HEAD))
+    counts[3, 50:53], flats[:, 60] = (np.nan, np.inf, -np.inf), np.nan
+    assert error(pd.line_integrals(counts, flats, darks, repair=False), HEAD) < 0.03
+    counts[:, ::10] = 0
+    with pytest.warns(UserWarning, match=r"1\d% of `counts` look like defects"):
+        pd.line_integrals(counts, flats, darks)
+    counts[7] = 0
+    with pytest.warns(UserWarning, match="1 views, such as view 7"):
+        assert np.isfinite(pd.line_integrals(counts, flats, darks)).all()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (9, 2), (9, 4, 1), (2, 1, 5), (9, 3, 3)])
+def test_tiny_frames(shape):
+    assert_allclose(pd.line_integrals(np.full(shape, 50), 100), np.full(shape, np.log(2)), 1e-6)
+    assert not pd.line_integrals(np.full(shape, 50)).any()
+
+
+def test_threads_and_memory():
+    counts, flats, darks = scan(HEAD[:, None] * np.ones((100, 1)))
+    wanted = pd.line_integrals(counts, flats, darks, threads=1)
+    tracemalloc.start()
+    found = pd.line_integrals(counts, flats, darks, threads=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * found.nbytes
+    assert_array_equal(found, wanted)
+
+
+def test_is_lazy_on_dask_arrays():
+    dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
+    counts, flats, darks = scan(HEAD[:, None] * np.ones((8, 1)))
+    counts[..., 99] = 0
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("it computed")):
+        lazy = pd.line_integrals(da.from_array(counts, (7, 3, 99)), da.from_array(flats), darks)
+    assert_array_equal(lazy.compute(scheduler="sync"), pd.line_integrals(counts, flats, darks))
+
+
+@pytest.mark.parametrize(
+    ("message", "arguments"),
+    [
+        ("`counts` has the shape", {"counts": np.ones(9)}),
+        ("`flats` has the shape", {"flats": np.ones((9, 3))}),
+        ("`darks` .* complex", {"darks": 1j}),
+        ("no brighter than `darks`", {"flats": 1, "darks": 2}),
+        ("`air` picks nothing .*too many", {"air": np.s_[:, :3]}),
+    ],
+)
+def test_refuses(message, arguments):
+    with pytest.raises(ValueError, match=message):
+        pd.line_integrals(**({"counts": np.ones((4, 9))} | arguments))
+
+
+@needs_scans
+def test_the_neutron_scans_two_bad_bins():
+    counts = np.load(SCANS / "neutron.npz")["counts"]
+    changed = pd.line_integrals(counts) != pd.line_integrals(counts, repair=False)
+    assert np.flatnonzero(changed.mean(axis=0) > 0.5).tolist() == [314, 346]
+    assert changed.sum() < 2.05 * len(counts)
