@@ -22,64 +22,63 @@ Profile: TypeAlias = Literal["hat", "quadratic", "box"]
 class PixelDrivenRayTransform(Transform):
     r"""The pixel-driven ray transform of Bredies and Huber, with its exact adjoint.
 
-        It stands wherever ODL's ``RayTransform(vol_space, geometry)`` stands. Each pixel's centre
-        :math:`x` is projected to the detector position :math:`t_q(x)`, and its mass is shared among
-        the nearest bins :math:`s_p`. For parallel beams, pixel area :math:`a` and bin width
-        :math:`\delta`,
+    It stands wherever ODL's ``RayTransform(vol_space, geometry)`` stands. Each pixel's centre
+    :math:`x` is projected to the detector position :math:`t_q(x)`, and its mass is shared among
+    the nearest bins :math:`s_p`. For parallel beams, pixel area :math:`a` and bin width
+    :math:`\delta`,
 
-        .. math:: (A f)_{qp} = \frac{a}{\delta} \sum_x
-                  \operatorname{hat}\Big(\frac{t_q(x) - s_p}{\delta}\Big) f_x .
+    .. math:: (A f)_{qp} = \frac{a}{\delta} \sum_x
+              \operatorname{hat}\Big(\frac{t_q(x) - s_p}{\delta}\Big) f_x .
 
-        Call it as ``A(x)`` or ``A(x, out=y)``. With ``progress=True``, a call of ``A`` or
-        ``A.adjoint`` shows a bar; a function given as `progress` is told the finished fraction.
+    Call it as ``A(x)`` or ``A(x, out=y)``. With ``progress=True``, a call of ``A`` or
+    ``A.adjoint`` shows a bar; a function given as `progress` is told the finished fraction.
 
     Parameters
     ----------
-        vol_space : odl.DiscretizedSpace
-            The images: uniform, on the CPU, of float32, float64, complex64 or complex128.
-        geometry : odl Geometry
-            Any of ODL's geometries, or a subclass of its base classes, with a flat or cylindrical
-            detector.
-        proj_space : odl.DiscretizedSpace, optional
-            The range. By default it has the paper's inner product, bin size times `angle_weights`.
-        angle_weights : {"cells", "periodic", "sparse"} or array_like, optional
-            The weight of each view: the cells of the angle partition, the same wrapped around the
-            partition's extent, all 1, or one positive number per angle.
-        pixel : {"point", "auto", "area", "sinc"}, optional
-            "point" gives the paper's sums, which are accurate only for pixels far finer than bins.
-            "area" spreads each pixel over its shadow. **Pass "auto"** to get whichever of the two
-            is accurate. "sinc" takes the image as band-limited, and is the fastest for large
-            parallel beam scans; its matrix has small negative entries, which rules out MLEM, and
-            one NaN spreads everywhere.
-        profile : {"hat", "quadratic", "box"}, optional
-            The response of a bin: a linear or a quadratic B-spline, or the bin itself. By default
-            it is the hat, unless "auto" picks the area model, which then gets the box. Points
-            cannot have the box.
-        threads : int, optional
-            By default the cores that the process may use. Results do not depend on it.
-        use_cache : bool, optional
-            Accepted as by ``RayTransform``. It changes nothing, since no arrays are kept.
+    vol_space : odl.DiscretizedSpace
+        The images: uniform, on the CPU, of float32, float64, complex64 or complex128.
+    geometry : odl Geometry
+        Any of ODL's geometries, or a subclass of its base classes, with a flat or cylindrical
+        detector.
+    proj_space : odl.DiscretizedSpace, optional
+        The range. By default it has the paper's inner product, bin size times `angle_weights`.
+    angle_weights : {"cells", "periodic", "sparse"} or array_like, optional
+        The weight of each view: the cells of the angle partition, the same wrapped around the
+        partition's extent, all 1, or one positive number per angle.
+    pixel : {"point", "auto", "area", "sinc"}, optional
+        "point" gives the paper's sums, which are accurate only for pixels far finer than bins.
+        "area" spreads each pixel over its shadow. **Pass "auto"** to get whichever of the two
+        is accurate. "sinc" takes the image as band-limited, and is the fastest for large
+        parallel beam scans; its matrix has small negative entries, which rules out MLEM, and
+        one NaN spreads everywhere.
+    profile : {"hat", "quadratic", "box"}, optional
+        The response of a bin: a linear or a quadratic B-spline, or the bin itself. By default
+        it is the hat, unless "auto" picks the area model, which then gets the box. Points
+        cannot have the box.
+    threads : int, optional
+        By default the cores that the process may use. Results do not depend on it.
+    use_cache : bool, optional
+        Accepted as by ``RayTransform``. It changes nothing, since no arrays are kept.
 
     Warns
     -----
-        ResolutionWarning
-            If the pixel model and the profile are known to be several percent off for this scan.
-        UserWarning
-            If the angles leave a wedge, or pixels come too near to the source and are left out.
+    ResolutionWarning
+        If the pixel model and the profile are known to be several percent off for this scan.
+    UserWarning
+        If the angles leave a wedge, or pixels come too near to the source and are left out.
 
     Examples
     --------
-        >>> import numpy as np
-    import odl
-        >>> import odl_pixeldriven as pd
-        >>> from odl.applications import tomo
-        >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
-        >>> A = pd.PixelDrivenRayTransform(space, tomo.parallel_beam_geometry(space, 30), pixel="auto")
-        >>> f, g = odl.phantom.shepp_logan(space, modified=True), A.range.one()
-        >>> A(f).shape
-        (30, 47)
-        >>> bool(abs(A(f).inner(g) - f.inner(A.adjoint(g))) < 1e-12)
-        True
+    >>> import odl
+    >>> import odl_pixeldriven as pd
+    >>> from odl.applications import tomo
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+    >>> A = pd.PixelDrivenRayTransform(space, tomo.parallel_beam_geometry(space, 30), pixel="auto")
+    >>> f, g = odl.phantom.shepp_logan(space, modified=True), A.range.one()
+    >>> A(f).shape
+    (30, 47)
+    >>> bool(abs(A(f).inner(g) - f.inner(A.adjoint(g))) < 1e-12)
+    True
     """
 
     def __init__(
@@ -121,38 +120,37 @@ class PixelDrivenRayTransform(Transform):
     ) -> "PixelDrivenRayTransform":
         """Build the operator for a list of angles in any order.
 
-                The sinogram's rows keep the order of `angles`. Angles count modulo a turn, unless the
-                scan is a helix, and views of the same angle share its weight.
+        The sinogram's rows keep the order of `angles`. Angles count modulo a turn, unless the
+        scan is a helix, and views of the same angle share its weight.
 
         Parameters
         ----------
-                vol_space : odl.DiscretizedSpace
-                    The images or volumes.
-                angles : array_like
-                    One angle per row of the sinogram.
-                det_partition : odl.RectPartition
-                    The bins, with the rotation axis at 0.
-                degrees : bool, optional
-                    Whether `angles` are in degrees rather than radians.
-                **kwargs
-                    The keyword arguments of the class, and those of ODL's geometry, such as `axis` or
-                    `translation`. With `src_radius` and `det_radius` the beam is a fan or a cone.
+        vol_space : odl.DiscretizedSpace
+            The images or volumes.
+        angles : array_like
+            One angle per row of the sinogram.
+        det_partition : odl.RectPartition
+            The bins, with the rotation axis at 0.
+        degrees : bool, optional
+            Whether `angles` are in degrees rather than radians.
+        **kwargs
+            The keyword arguments of the class, and those of ODL's geometry, such as `axis` or
+            `translation`. With `src_radius` and `det_radius` the beam is a fan or a cone.
 
         Returns
         -------
-                PixelDrivenRayTransform
+        PixelDrivenRayTransform
 
         Examples
         --------
-                >>> import numpy as np
-                >>> import numpy as np
-        import odl
-                >>> import odl_pixeldriven as pd
-                >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
-                >>> bins = odl.uniform_partition(-1.5, 1.5, 48)
-                >>> A = pd.PixelDrivenRayTransform.from_angles(space, [120, 0, 60, 0], bins, degrees=True)
-                >>> np.rad2deg(A.angle_weights).round(6).tolist()
-                [60.0, 30.0, 60.0, 30.0]
+        >>> import numpy as np
+        >>> import odl
+        >>> import odl_pixeldriven as pd
+        >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+        >>> bins = odl.uniform_partition(-1.5, 1.5, 48)
+        >>> A = pd.PixelDrivenRayTransform.from_angles(space, [120, 0, 60, 0], bins, degrees=True)
+        >>> np.rad2deg(A.angle_weights).round(6).tolist()
+        [60.0, 30.0, 60.0, 30.0]
         """
         return cls._around(engine_for_angles(vol_space, angles, det_partition, degrees, **kwargs))
 
@@ -257,43 +255,42 @@ class PixelDrivenRayTransform(Transform):
     ) -> "PixelDrivenRayTransform":
         """Build the operator for a pose per view, as in tomosynthesis, C-arms and robots.
 
-                Each array has one row per view, in the coordinates of `vol_space`; a single vector
-                stands for all views. `u` and `v` may be skew, and oblique to the rays.
+        Each array has one row per view, in the coordinates of `vol_space`; a single vector
+        stands for all views. `u` and `v` may be skew, and oblique to the rays.
 
         Parameters
         ----------
-                vol_space : odl.DiscretizedSpace
-                    The images or volumes.
-                det_shape : int or tuple of int
-                    The number of bins along `u` and, for a volume, along `v`.
-                centres : array_like
-                    The middle of the detector.
-                u, v : array_like
-                    The steps from one bin to the next. An image has no `v`.
-                sources, directions : array_like, optional
-                    Give one: the source of a fan or cone, or the direction of parallel rays.
-                **options
-                    The keyword arguments of the class. Each view weighs 1, unless you pass
-                    `angle_weights`.
+        vol_space : odl.DiscretizedSpace
+            The images or volumes.
+        det_shape : int or tuple of int
+            The number of bins along `u` and, for a volume, along `v`.
+        centres : array_like
+            The middle of the detector.
+        u, v : array_like
+            The steps from one bin to the next. An image has no `v`.
+        sources, directions : array_like, optional
+            Give one: the source of a fan or cone, or the direction of parallel rays.
+        **options
+            The keyword arguments of the class. Each view weighs 1, unless you pass
+            `angle_weights`.
 
         Returns
         -------
-                PixelDrivenRayTransform
+        PixelDrivenRayTransform
 
         Examples
         --------
-                A source that slides along a fixed detector:
+        A source that slides along a fixed detector:
 
-                >>> import numpy as np
-        import odl
-                >>> import odl_pixeldriven as pd
-                >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
-                >>> sources = [(x, -5) for x in (-1, 0, 1)]
-                >>> A = pd.PixelDrivenRayTransform.from_vectors(
-                ...     space, 41, (0, 1.5), (0.1, 0), sources=sources, pixel="auto"
-                ... )
-                >>> A(space.one()).data[:, 20].round(2).tolist()
-                [2.02, 2.0, 2.02]
+        >>> import odl
+        >>> import odl_pixeldriven as pd
+        >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+        >>> sources = [(x, -5) for x in (-1, 0, 1)]
+        >>> A = pd.PixelDrivenRayTransform.from_vectors(
+        ...     space, 41, (0, 1.5), (0.1, 0), sources=sources, pixel="auto"
+        ... )
+        >>> A(space.one()).data[:, 20].round(2).tolist()
+        [2.02, 2.0, 2.02]
         """
         given: Any = centres, u, v, sources, directions
         geometry = geometry_from_vectors(vol_space, det_shape, Vectors(*given))
@@ -310,27 +307,26 @@ class PixelDrivenRayTransform(Transform):
 
         Parameters
         ----------
-                vol_space, det_shape, **options
-                    As for `from_vectors`.
-                matrices : array_like
-                    Of the shape (views, 3, 4), or (views, 2, 3) for an image. Each maps a point
-                    ``(x, y, z, 1)`` to a multiple of ``(column, row, 1)``, with bin 0 centred at 0. Its
-                    scale and sign are free: the middle of `vol_space` is taken to be in front of the
-                    source, and the range measures its bins there.
+        vol_space, det_shape, **options
+            As for `from_vectors`.
+        matrices : array_like
+            Of the shape (views, 3, 4), or (views, 2, 3) for an image. Each maps a point
+            ``(x, y, z, 1)`` to a multiple of ``(column, row, 1)``, with bin 0 centred at 0. Its
+            scale and sign are free: the middle of `vol_space` is taken to be in front of the
+            source, and the range measures its bins there.
 
         Returns
         -------
-                PixelDrivenRayTransform
+        PixelDrivenRayTransform
 
         Examples
         --------
-                >>> import numpy as np
-        import odl
-                >>> import odl_pixeldriven as pd
-                >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
-                >>> A = pd.PixelDrivenRayTransform.from_matrices(space, 41, [[[65, 20, 100], [0, 1, 5]]])
-                >>> (A.vectors.sources.round(6) + 0).tolist()
-                [[0.0, -5.0]]
+        >>> import odl
+        >>> import odl_pixeldriven as pd
+        >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+        >>> A = pd.PixelDrivenRayTransform.from_matrices(space, 41, [[[65, 20, 100], [0, 1, 5]]])
+        >>> (A.vectors.sources.round(6) + 0).tolist()
+        [[0.0, -5.0]]
         """
         geometry = geometry_from_matrices(vol_space, det_shape, matrices)
         return PixelDrivenRayTransform(vol_space, geometry, **options)

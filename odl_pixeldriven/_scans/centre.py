@@ -89,8 +89,12 @@ class _Scan:
         reach = int(2.5 * width + 1)
         near = np.rint(middles).astype(int)[:, None] + np.arange(-reach, reach + 1)
         weights = np.exp(-0.5 * ((near - middles[:, None]) / width) ** 2)
+        weights /= weights.sum(axis=1, keepdims=True)
         values = self.data[:, bins[:, None], near.clip(0, rows - 1)]
-        return np.einsum("qpn,pn->qp", values, weights / weights.sum(axis=1, keepdims=True))
+        # The band's other rows have the axis elsewhere, and are moved to match, to first order.
+        moves = weights * (near - middles[:, None]) * (np.tan(roll) * self.tall)
+        line, lever = (np.einsum("qpn,pn->qp", values, w) for w in (weights, moves))
+        return line + np.gradient(lever, axis=1)
 
 
 def locate(data: NDArray, angles: NDArray, distance: float, tall: int, near: float | None) -> Found:

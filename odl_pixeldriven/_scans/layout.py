@@ -49,8 +49,8 @@ def completed(scanner: Scanner, data: Any, angles: NDArray) -> Scanner:
         scanner = scanner._replace(**{name: value if value is None else float(value)})
     if abs(scanner.roll or 0) > LARGEST_ROLL:
         raise ValueError(
-            f"`roll` is {scanner.roll:g}, but it is in radians even with `degrees=True`; convert it, "
-            "or for a panel on its side swap the last two axes of `sinogram`"
+            f"`roll` is {scanner.roll:g}, but it is in radians even with `degrees=True`; convert "
+            "it, or for a panel on its side swap the last two axes of `sinogram`"
         )
     centre, roll, turned = scanner.centre_bin, scanner.roll, scanner.reversed
     level = (rows - 1) / 2 if scanner.centre_row is None else scanner.centre_row
