@@ -8,8 +8,10 @@ import copyreg as _copyreg
 from . import chunked, exact, skimage  # noqa: F401 (`import *` must not hide scikit-image)
 from ._adapters import as_linear_operator, as_torch_module
 from ._advice import ResolutionReport, convergent_setup, resolution_report
+from ._alignment.align import align
 from ._compat import _WeightedElement, _WeightedSpace  # noqa: F401 (pickles refer to them here)
 from ._fbp.operator import fbp_op
+from ._geometry.poses import Alignment as _Alignment
 from ._geometry.poses import Vectors as _Vectors
 from ._geometry.poses import _VectorGeometry  # noqa: F401 (likewise)
 from ._messages import ResolutionWarning
@@ -17,10 +19,10 @@ from ._operators import backend as _backend
 from ._operators.constructors import PixelDrivenRayTransform
 from ._operators.fanbeam import PixelDrivenFanbeam
 from ._operators.weights import interval_weights
-from ._recipes.tv import reconstruct_tv
 from ._scans.axis import find_axis
 from ._scans.centre import Axis as _Axis
 from ._scans.counts import line_integrals
+from ._tv.reconstruct import reconstruct_tv, tv_weight
 
 __version__ = "0.1.0"
 
@@ -29,6 +31,7 @@ __all__ = [
     "PixelDrivenRayTransform",
     "ResolutionReport",
     "ResolutionWarning",
+    "align",
     "as_linear_operator",
     "as_torch_module",
     "chunked",
@@ -40,6 +43,7 @@ __all__ = [
     "line_integrals",
     "reconstruct_tv",
     "resolution_report",
+    "tv_weight",
 ]
 
 
@@ -62,6 +66,7 @@ _STORED: dict[str, type] = {
         PixelDrivenRayTransform,
         ResolutionReport,
         ResolutionWarning,
+        _Alignment,
         _Axis,
         _Vectors,
     )

@@ -1,7 +1,11 @@
 """Checks of arguments that several public functions take."""
 
+import os
+import re
 from collections.abc import Collection
+from contextlib import suppress
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -78,6 +82,20 @@ def positive_float(value: Any, name: str) -> float:
     if not 0 < float(value) < np.inf:
         raise ValueError(f"`{name}` is {value}; pass a positive, finite number")
     return float(value)
+
+
+def free_memory() -> float:
+    """Return the bytes that this process can still have, as far as the system tells."""
+    limits = [np.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path, pattern, unit in (
+        ("/proc/meminfo", r"MemAvailable: *(\d+)", 1024),
+        ("/sys/fs/cgroup/memory.max", r"\d+", 1),
+    ):
+        with suppress(OSError):
+            limits += [int(n) * unit for n in re.findall(pattern, Path(path).read_text())]
+    return min(limits)
 
 
 def finite_array(values: Any, name: str) -> NDArray:

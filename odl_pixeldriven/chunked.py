@@ -2,29 +2,41 @@
 
 Work goes by *slabs*, chunks of whole slices along a volume's last axis. A slab of a stack is a
 problem of its own. A slab of a cone beam or helical scan reads only the views and rows that see
-it. Nothing is computed until the result is. This module needs the extra ``dask``.
+it. Apart from `reconstruct_tv`, nothing is computed until the result is. This module needs the extra ``dask``.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from ._checks import positive_int, shape_fault
-from ._chunks import cones
+from ._checks import positive_float, positive_int, shape_fault
+from ._chunks import cones, tv
 from ._chunks.files import Dataset, as_dask, write_whole
 from ._chunks.stacks import over_slabs
+from ._chunks.store import Store
 from ._fbp.checks import checked_scan
 from ._fbp.filters import FilterType
 from ._fbp.operator import fbp_op, read_filter
 from ._messages import import_extra, quietly
 from ._operators.backend import engine_of
+from ._operators.data import read_data, real_array
 from ._operators.engine import Engine
+from ._projectors.progress import Progress, ticks
+from ._tv.arguments import (
+    check_callback,
+    read_end,
+    read_problem,
+    warn_if_cut_off,
+    warn_if_unfinished,
+)
+from ._tv.primal_dual import iterate
 
-__all__ = ["adjoint", "fbp", "forward", "map_slabs", "read_hdf5", "write_hdf5"]
+__all__ = ["adjoint", "fbp", "forward", "map_slabs", "read_hdf5", "reconstruct_tv", "write_hdf5"]
 
 
 def forward(A: Any, volume: Any) -> Any:
@@ -66,9 +78,10 @@ def adjoint(A: Any, sinogram: Any, *, slices: int | None = None) -> Any:
     A : PixelDrivenRayTransform
         A 3D scan.
     sinogram : dask.array.Array or array_like
-        Of the shape ``A.range.shape``. Chunk it along the rows, or for a helix along the views.
+        Of the shape ``A.range.shape``. Chunks along the rows, or for a helix along the views,
+        are read least often.
     slices : int, optional
-        Per slab, at most. By default there are as many slabs as the sinogram has such chunks.
+        Per slab, but for a shorter last one. By default there are as many slabs as the sinogram has such chunks.
 
     Returns
     -------
@@ -133,6 +146,122 @@ def fbp(
     return cones.invert(engine, scan, choice, array, slices)
 
 
+def reconstruct_tv(
+    A: Any,
+    sinogram: Any,
+    weight: float | Literal["auto"] = 1.0,
+    *,
+    store: str | os.PathLike,
+    slices: int | None = None,
+    margin: Literal["auto"] | int | Sequence[int] | None = None,
+    steps: int | None = None,
+    tolerance: float = 0.01,
+    nonnegative: bool = True,
+    x0: Any = None,
+    ray_weights: Any = None,
+    callback: Callable[[Any], object] | None = None,
+    progress: Progress = None,
+) -> Any:
+    """Reconstruct a volume that is larger than memory with total variation, slab by slab.
+
+    It takes the same steps as ``odl_pixeldriven.reconstruct_tv``, with the regulariser reaching
+    across the slabs, and keeps its variables on disk. The call runs them on Dask's current
+    scheduler, and returns when they are done. If it is killed, call it again: it goes on from its
+    last whole step. So does a finished run that is given more `steps` or a smaller `tolerance`.
+
+    Parameters
+    ----------
+    A : PixelDrivenRayTransform
+        A stack, a cone or a helix, on real spaces.
+    sinogram : dask.array.Array or array_like
+        Of the shape ``A.range.shape``, in any chunks. It is copied to the `store`.
+    weight : float or "auto", optional
+        As in memory.
+    store : path-like
+        A folder for Zarr arrays that all workers can reach, for one call at a time: new, empty, or
+        left by a call with the same arguments. It takes 11 volumes and at least 5 sinograms.
+    slices : int, optional
+        Per slab. A worker's thread holds about 6 slabs. By default there are up to 64.
+    margin, steps, tolerance, nonnegative, x0, ray_weights, callback, progress
+        As in memory. Arrays may be Dask's. The `callback` gets one that lasts until it returns.
+
+    Returns
+    -------
+    dask.array.Array
+        It reads the `store`, so save it elsewhere before you delete that.
+
+    Raises
+    ------
+    ValueError
+        If the `store` holds anything else, which is then left as it is.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import dask.array as da
+    >>> import odl
+    >>> import odl_pixeldriven as pd
+    >>> from odl.applications import tomo
+    >>> space = odl.uniform_discr([-1, -1, -1], [1, 1, 1], (16, 16, 16), dtype="float32")
+    >>> geometry = tomo.cone_beam_geometry(space, 5, 5, 30)
+    >>> A = pd.PixelDrivenRayTransform(space, geometry, pixel="auto")
+    >>> data = pd.chunked.forward(A, da.ones(space.shape, chunks=(16, 16, 8)))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     volume = pd.chunked.reconstruct_tv(A, data, store=folder, slices=8, steps=10)
+    ...     round(float(volume[8, 8, 8]), 1)
+    1.0
+    """
+    engine, array = _read(A, sinogram, "sinogram")
+    (most, tolerance), folder = read_end(steps, tolerance), Store(Path(store).resolve())
+    slices = slices if slices is None else positive_int(slices, "slices")
+    check_callback(callback)
+    data, mask = read_data(engine, array, ray_weights, "sinogram")
+    mask = mask if mask is None else as_dask(mask, "auto")
+    x0 = (
+        x0
+        if x0 is None
+        else as_dask(real_array(x0, "x0", A.domain.shape, "image"), (-1, -1, "auto"))
+    )
+    if x0 is not None and not np.isfinite(x0).all():
+        raise ValueError("`x0` holds NaN or infinity; pass finite numbers, or leave it out")
+
+    state = folder.read()
+    asked: dict[str, Any] = {
+        "weight": weight if isinstance(weight, str) else positive_float(weight, "weight")
+    }
+    asked |= {"margin": np.asarray(margin).tolist(), "nonnegative": bool(nonnegative)}
+    identity = tv.identity_of(engine, data, mask, x0, asked)
+    if state is None:
+        problem = read_problem(engine, data, mask, weight, nonnegative, margin)
+        state = {
+            "identity": identity,
+            "weight": problem.weight,
+            "margins": problem.margins.tolist(),
+        }
+        state |= {"slices": slices or tv.usual_slices(A.domain.shape), "moves": []}
+    else:
+        taken, own = len(state["moves"]), state["slices"]
+        made_for = state["identity"] | {"slices": own, "steps": taken}
+        tv.check_identity(made_for, identity | {"slices": slices or own, "steps": min(most, taken)})
+        problem = read_problem(engine, data, mask, state["weight"], nonnegative, None)
+        problem = replace(problem, margins=np.array(state["margins"]))
+    solver = tv.StoredSolver(engine, problem, folder, state)
+
+    def take_step(number: int) -> None:
+        solver.step(number)
+        if callback is not None:
+            callback(solver.image())
+
+    with ticks(progress, 1.0) as tick:
+        solver.set_up(x0)
+        if all(state["norms"]):  # else there are no data, or no ray meets the volume
+            distance = iterate(take_step, state["moves"], most, tolerance, tick)
+            warn_if_unfinished(steps, tolerance, distance)
+    if margin is None:
+        warn_if_cut_off(engine, problem, solver.scaled_image())
+    return solver.image()
+
+
 def map_slabs(reconstruct: Callable[[Any, Any], Any], A: Any, sinogram: Any) -> Any:
     """Reconstruct a stack lazily, slab by slab, with a function of your own.
 
@@ -173,7 +302,7 @@ def map_slabs(reconstruct: Callable[[Any, Any], Any], A: Any, sinogram: Any) -> 
     if not engine.table.slices:
         raise ValueError(
             "`A` is not a stack, so its slices depend on each other; use a Parallel3dAxisGeometry "
-            "about z whose detector rows match the slices, or `chunked.fbp`"
+            "about z whose detector rows match the slices, or `chunked.reconstruct_tv`"
         )
     return over_slabs(reconstruct, engine, array, project=False)
 

@@ -140,7 +140,7 @@ def test_cones_and_helices_equal_those_in_memory(client, name):
     lazy = da.from_array(data, (50, -1, 11))
     assert_close(chunked.adjoint(A, lazy).compute(), wanted[1], 1e-5)
     found = chunked.fbp(A, lazy, "edge", "Hann", slices=5)
-    assert max(found.chunks[2]) == 5
+    assert found.chunks[2] == (5, 5, 5, 5, 4)
     assert_close(found.compute(), wanted[2], 3e-5)
 
 
@@ -174,6 +174,27 @@ def test_tasks_hold_slabs_of_a_helix():
     data = da.ones(A.range.shape, dtype="float32", chunks=(30, -1, -1))
     for lazy in chunked.forward(A, volume), chunked.adjoint(A, data), chunked.fbp(A, data):
         assert peak_of(lazy) < 16 * volume.blocks[0, 0, 0].nbytes == volume.nbytes / 2
+
+
+@pytest.mark.parametrize("chunks", [(1, -1, -1), (12, -1, -1), (-1, -1, 4)])
+@pytest.mark.parametrize("function", [chunked.adjoint, chunked.fbp])
+def test_a_cone_needs_a_few_chunks_however_it_is_chunked(function, chunks):
+    A = pd.PixelDrivenRayTransform(
+        cube(96, "float32"), cone(240, (128, 128)), pixel="auto", threads=1
+    )
+    data = da.random.default_rng(0).random(A.range.shape, "float32", chunks=chunks)
+    assert peak_of(function(A, data, slices=12)) < 0.35 * data.nbytes
+
+
+def test_persisted_sinograms_and_equal_slabs(client, tmp_path):
+    A = pd.PixelDrivenRayTransform(cube((12, 11, 50), "float32"), SCANS["cone"], pixel="auto")
+    data = chunked.forward(A, da.ones(A.domain.shape, chunks=(-1, -1, 16)))
+    volume = chunked.adjoint(A, data.persist() * 2, slices=16)
+    assert (data.chunks[2], volume.chunks[2]) == ((11, 11, 11, 8), (16, 16, 16, 2))
+    volume.to_zarr(tmp_path / "volume.zarr")
+    assert_close(
+        da.from_zarr(tmp_path / "volume.zarr").compute(), 2 * A.adjoint(A(A.domain.one())), 1e-5
+    )
 
 
 def test_a_slab_reads_only_the_views_and_rows_that_see_it():

@@ -1,1 +1,1 @@
-"""What `chunked` is made of: tasks for stacks and for cones, and arrays that live in files."""
+"""What `chunked` is made of: tasks for stacks, cones and total variation, and arrays in files."""

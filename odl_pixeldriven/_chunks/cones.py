@@ -1,10 +1,12 @@
-"""Slabs of volumes whose slices depend on each other. Each meets only some views and rows."""
+"""Projecting and backprojecting slabs of volumes whose slices depend on each other."""
 
-from collections.abc import Callable
+import math
+import uuid
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
-from typing import Any, NamedTuple
+from itertools import product
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,56 +16,17 @@ from .._fbp.inversion import Inversion
 from .._fbp.scan import Scan
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
-from .._geometry.steps import FRINGE
-from .._geometry.table import build_table
-from .._kernels.simd.cpu import chosen_path
 from .._messages import import_extra
 from .._operators.engine import Engine, real_parts
-from .._projectors import Options, Projector, make_projector
+from .._projectors import Options
 from .._projectors.arrays import ALL, part
+from .slabs import Window, cut, on_this_worker, projector_for, rays_in, window_of
 
+#: Chunks are read anew for each slab if those of one window are larger than so many slabs.
+HELD_SLABS = 4
 
-class Window(NamedTuple):
-    """The part of a sinogram that a slab meets."""
-
-    views: NDArray
-    rows: slice
-
-    def of(self, sinogram: Any) -> Any:
-        """Return that part of a Dask array, as one chunk."""
-        first, last = self.views[[0, -1]]
-        views = slice(first, last + 1) if last - first < len(self.views) else self.views
-        return sinogram[:, :, self.rows][views].rechunk(-1)
-
-
-def window_of(slab: Grid, rays: Rays) -> Window | None:
-    """Return the views and rows that a slab's shadow may touch, if any."""
-    wider = Grid(slab.first - slab.step, slab.step, tuple(n + 2 for n in slab.shape))
-    corners, count = wider.corners(), rays.bins.shape[1]
-    points = np.tile(corners, (len(rays.origin), 1, 1))
-    if rays.source is not None and rays.curvature is not None:
-        # A cylinder magnifies most what is nearest to the source, which need be no corner.
-        nearest = np.clip(rays.source, corners[0], corners[-1])[:, None]
-        along = np.abs(rays.axes[:, 1:]) > 0.5
-        points = np.concatenate([points, np.where(along, points, nearest)], axis=1)
-    with np.errstate(all="ignore"):
-        found, zoom = rays.hits(points)
-    rows = (found[..., 1] - rays.bins.first[1]) / rays.bins.step[1]
-    known = (zoom > 0).all(axis=1) & np.isfinite(rows).all(axis=1)
-    if rays.curvature is not None:
-        known &= np.abs(rays.axes[:, 1]).max(axis=1) > 1 - 1e-12
-    # A voxel's shadow is as tall as its longest step, which may be one across the slab.
-    fringe = FRINGE + np.ptp(rows, axis=1) / min(wider.shape) / 2
-    low, high = (
-        np.where(known, x, end)
-        for x, end in ((rows.min(axis=1) - fringe, 0), (rows.max(axis=1) + fringe, count))
-    )
-    views = np.flatnonzero((high >= 0) & (low <= count - 1))
-    if not views.size:
-        return None
-    return Window(
-        views, slice(int(max(low[views].min(), 0)), int(min(high[views].max() + 1, count)))
-    )
+#: Returns, for a slab and a part of its window, the data that it needs and what to do with them.
+Term: TypeAlias = Callable[[slice, Window], tuple[Window, Callable[[NDArray], NDArray]]]
 
 
 @dataclass(frozen=True)
@@ -77,36 +40,29 @@ class _Piece:
 
     @classmethod
     def of(cls, engine: Engine, some: slice, window: Window) -> "_Piece":
-        rays = engine.rays.take(window.views)
-        rays = replace(rays, bins=rays.bins.cut(window.rows))
+        rays = rays_in(engine.rays, window)
         return cls(engine.image.cut(some), rays, engine.options, engine.dtype)
-
-    def projector(self) -> Projector:
-        table = build_table(
-            self.slab, self.rays, self.options.degree, self.options.area, stack=False
-        )
-        return make_projector(table, replace(self.options, path=chosen_path()))  # a worker's own
 
     def forward(self, shape: tuple[int, ...], place: Window, block: NDArray) -> NDArray:
         found = np.empty((len(self.rays.origin), *self.rays.bins.shape), self.dtype)
-        self._apply(self.projector().forward, block, found)
+        self._apply(projector_for(self.slab, self.rays, self.options).forward, block, found)
         out = np.zeros(shape, self.dtype)
         out[place.views, :, place.rows] = found
         return out
 
     def adjoint(self, before: list[NDArray], after: list[NDArray], block: NDArray) -> NDArray:
-        back, out = self.projector().back, np.empty(self.slab.shape, self.dtype)
+        back = projector_for(self.slab, self.rays, self.options).back
+        out = np.empty(self.slab.shape, self.dtype)
         self._apply(lambda given, target: back(given, before, target), block, out)
         for factor in after:
             out /= factor
         return out
 
     def invert(self, scan: Scan, choice: Filter, block: NDArray) -> NDArray:
-        options, out = (
-            replace(self.options, path=chosen_path()),
-            np.empty(self.slab.shape, self.dtype),
+        out = np.empty(self.slab.shape, self.dtype)
+        self._apply(
+            Inversion(self.slab, scan, choice, on_this_worker(self.options)).apply, block, out
         )
-        self._apply(Inversion(self.slab, scan, choice, options).apply, block, out)
         return out
 
     def _apply(
@@ -116,114 +72,154 @@ class _Piece:
             function(given, target)
 
 
-def _lazily(function: Callable[[NDArray], NDArray], piece: Any, shape: Any, dtype: np.dtype) -> Any:
-    return piece.map_blocks(function, chunks=shape, dtype=dtype, meta=np.empty((0, 0, 0), dtype))
-
-
-def _slices(lengths: Any) -> list[slice]:
-    return [slice(start, stop) for start, stop in pairwise(np.cumsum([0, *lengths]).tolist())]
-
-
-def _evenly(length: int, count: int) -> list[slice]:
-    return _slices(np.diff(np.linspace(0, length, min(count, length) + 1).astype(int)))
-
-
 def forward(engine: Engine, volume: Any) -> Any:
-    """Return the projections of a Dask array, in as many chunks as it has slabs."""
+    """Return the projections of a Dask array, in about as many chunks as it has slabs."""
     arrays, (views, columns, rows) = import_extra("dask.array", "dask"), engine.flat_shape
+    ends = np.cumsum([0, *volume.chunks[2]]).tolist()
     slabs = [
-        (some, window_of(engine.image.cut(some), engine.rays)) for some in _slices(volume.chunks[2])
+        (some, window_of(engine.image.cut(some), engine.rays))
+        for some in map(slice, ends, ends[1:])
     ]
     # The slabs of a helix differ in their views, and those of a circle in their rows.
     by_views = np.mean([len(window.views) if window else 0 for _, window in slabs]) < 0.75 * views
-    chunks = []
-    for some in _evenly(views if by_views else rows, len(slabs)):
+    length, chunks = views if by_views else rows, []
+    for some in cut(length, -(-length // len(slabs))):
         own_views, own_rows = (some, slice(0, rows)) if by_views else (slice(0, views), some)
         shape, terms = (
             (own_views.stop - own_views.start, columns, own_rows.stop - own_rows.start),
             [],
         )
         for slab, window in slabs:
-            if window is None:
-                continue
-            shared = window.views[
-                (own_views.start <= window.views) & (window.views < own_views.stop)
-            ]
-            start, stop = (
-                max(window.rows.start, own_rows.start),
-                min(window.rows.stop, own_rows.stop),
-            )
-            if shared.size and start < stop:
-                piece = _Piece.of(engine, slab, Window(shared, slice(start, stop)))
-                place = Window(
-                    shared - own_views.start, slice(start - own_rows.start, stop - own_rows.start)
-                )
-                terms.append(
-                    _lazily(
-                        partial(piece.forward, shape, place),
-                        volume[:, :, slab],
-                        shape,
-                        engine.dtype,
-                    )
-                )
-        chunks.append(
-            sum(terms[1:], terms[0])
-            if terms
-            else arrays.zeros(shape, dtype=engine.dtype, chunks=-1)
-        )
+            if window is not None and (shared := window.within(own_views, own_rows)):
+                first, stop = shared.rows.start - own_rows.start, shared.rows.stop - own_rows.start
+                place = Window(shared.views - own_views.start, slice(first, stop))
+                project = partial(_Piece.of(engine, slab, shared).forward, shape, place)
+                meta = np.empty((0, 0, 0), engine.dtype)
+                terms.append(volume[:, :, slab].map_blocks(project, chunks=shape, meta=meta))
+        zeros = arrays.zeros(shape, dtype=engine.dtype, chunks=-1)
+        chunks.append(sum(terms[1:], terms[0]) if terms else zeros)
     return arrays.concatenate(chunks, axis=0 if by_views else 2)
-
-
-def _by_slabs(
-    engine: Engine,
-    sinogram: Any,
-    slices: int | None,
-    task_for: Callable[[slice], tuple[Any, Window] | None],
-) -> Any:
-    """Return a volume whose slabs each come from one window of the sinogram."""
-    arrays, (*sides, depth) = import_extra("dask.array", "dask"), engine.image.shape
-    count = -(-depth // slices) if slices else max(sinogram.numblocks[0], sinogram.numblocks[2])
-    if not slices:  # no larger than Dask would choose
-        count = max(
-            count,
-            len(
-                arrays.core.normalize_chunks(
-                    (-1, -1, "auto"), engine.image.shape, dtype=engine.dtype
-                )[2]
-            ),
-        )
-    slabs = []
-    for some in _evenly(depth, count):
-        shape, task = (*sides, some.stop - some.start), task_for(some)
-        if task is None:
-            slabs.append(arrays.zeros(shape, dtype=engine.dtype, chunks=-1))
-        else:
-            slabs.append(_lazily(task[0], task[1].of(sinogram), shape, engine.dtype))
-    return arrays.concatenate(slabs, axis=2)
 
 
 def adjoint(engine: Engine, sinogram: Any, slices: int | None) -> Any:
     """Return the backprojection of a Dask array."""
 
-    def task_for(some: slice) -> tuple[Any, Window] | None:
-        if (window := window_of(engine.image.cut(some), engine.rays)) is None:
-            return None
-        before = [part(w, window.views, ALL, window.rows) for w in engine.adjoint_weights]
+    def term(some: slice, tile: Window) -> tuple[Window, Any]:
+        before = [part(w, tile.views, ALL, tile.rows) for w in engine.adjoint_weights]
         after = [part(w, ALL, ALL, some) for w in engine.image_weights[1:]]
-        return partial(_Piece.of(engine, some, window).adjoint, before, after), window
+        return tile, partial(_Piece.of(engine, some, tile).adjoint, before, after)
 
-    return _by_slabs(engine, sinogram, slices, task_for)
+    return _by_slabs(engine, sinogram, slices, partial(window_of, rays=engine.rays), term)
 
 
 def invert(engine: Engine, scan: Scan, choice: Filter, sinogram: Any, slices: int | None) -> Any:
     """Return the filtered backprojection of a Dask array."""
     rays, filtered_views, _ = scan.backprojected()
 
-    def task_for(some: slice) -> tuple[Any, Window] | None:
-        if (seen := window_of(engine.image.cut(some), rays)) is None:
+    def seen(slab: Grid) -> Window | None:
+        if (window := window_of(slab, rays)) is None:
             return None
-        own, views, rows = scan.needed_for(filtered_views[seen.views], seen.rows)
-        window = Window(views, rows)
-        return partial(_Piece.of(engine, some, window).invert, own, choice), window
+        # The rim's rows repeat the end rows, and a helix's filter needs all rows at once.
+        ends = np.subtract([window.rows.start, window.rows.stop - 1], scan.rim[0])
+        first, last = ends.clip(0, scan.upright.rays.bins.shape[1] - 1) * (not scan.orbit.climb)
+        return Window(np.unique(filtered_views[window.views]), slice(int(first), int(last) + 1))
 
-    return _by_slabs(engine, sinogram, slices, task_for)
+    def term(some: slice, tile: Window) -> tuple[Window, Any]:
+        own, views, rows = scan.needed_for(*tile)
+        own = replace(own, gains=own.gains * np.isin(views, tile.views))
+        return Window(views, rows), partial(
+            _Piece.of(engine, some, Window(views, rows)).invert, own, choice
+        )
+
+    return _by_slabs(engine, sinogram, slices, seen, term)
+
+
+def _by_slabs(
+    engine: Engine,
+    sinogram: Any,
+    slices: int | None,
+    seen: Callable[[Grid], Window | None],
+    term: Term,
+) -> Any:
+    """Return a volume whose slabs each add up the tiles of their window, one after the other."""
+    arrays, (*sides, depth) = import_extra("dask.array", "dask"), engine.image.shape
+    graphs = import_extra("dask.highlevelgraph", "dask").HighLevelGraph
+    if not slices:  # no larger than Dask would choose
+        usual = arrays.core.normalize_chunks(
+            (-1, -1, "auto"), engine.image.shape, dtype=engine.dtype
+        )
+        slices = -(-depth // max(sinogram.numblocks[0], sinogram.numblocks[2], len(usual[2])))
+    name, slabs = f"slab-{uuid.uuid4().hex}", cut(depth, slices)
+    windows, size = [seen(engine.image.cut(some)) for some in slabs], math.prod(sides) * slices
+    # Chunks that wait in memory for the next slab may add up to the whole sinogram.
+    held = max((_held(window, sinogram) for window in windows if window), default=0)
+    anew = held > HELD_SLABS * size and not _is_in_memory(sinogram)
+    tasks: dict[Any, Any] = {}
+    inputs = []
+    for k, (some, window) in enumerate(zip(slabs, windows, strict=True)):
+        total: Any = (np.zeros, (*sides, some.stop - some.start), engine.dtype)
+        for n, tile in enumerate(_tiles(window, sinogram, size) if window else ()):
+            needed, function = term(some, tile)
+            data = _part(sinogram, needed)
+            inputs += [] if anew else [data]
+            source = (_Reading(data),) if anew else (data.name, 0, 0, 0)
+            tasks[f"sum-{name}", k, n], total = (
+                total,
+                (_add, function, source, (f"sum-{name}", k, n)),
+            )
+        tasks[name, 0, 0, k] = total
+    chunks = (sides[0],), (sides[1],), tuple(some.stop - some.start for some in slabs)
+    graph = graphs.from_collections(name, tasks, dependencies=inputs)
+    return arrays.Array(graph, name, chunks, meta=np.empty((0, 0, 0), engine.dtype))
+
+
+def _add(function: Callable[[NDArray], NDArray], block: NDArray, total: NDArray) -> NDArray:
+    found = function(block)
+    with np.errstate(all="ignore"):
+        return np.add(found, total, out=found)
+
+
+def _tiles(window: Window, sinogram: Any, size: int) -> Iterator[Window]:
+    """Cut a window the way that the sinogram is chunked, into tiles of about `size` numbers."""
+    (views, columns, rows), chunk = sinogram.shape, sinogram.chunksize
+    height = window.rows.stop - window.rows.start
+    if chunk[2] < rows:
+        height = min(height, max(size // (min(chunk[0], len(window.views)) * columns), chunk[2]))
+    count = max(size // (columns * max(height, chunk[2]) * chunk[0]), 1) * chunk[0]
+    for some in product(cut(views, count), cut(window.rows.stop, height, window.rows.start)):
+        if tile := window.within(*some):
+            yield tile
+
+
+def _part(sinogram: Any, window: Window) -> Any:
+    """Return a window of a Dask array, as one chunk."""
+    first, last = window.views[[0, -1]]
+    views = slice(first, last + 1) if last - first < len(window.views) else window.views
+    return sinogram[views, :, window.rows].rechunk(-1)
+
+
+def _held(window: Window, sinogram: Any) -> int:
+    """Return about how many numbers the chunks have that a window touches."""
+    (views, _, rows), (first, stop) = sinogram.chunksize, (window.rows.start, window.rows.stop)
+    tall = min(((stop - 1) // rows - first // rows + 1) * rows, sinogram.shape[2])
+    return len(np.unique(window.views // views)) * views * sinogram.shape[1] * tall
+
+
+def _is_in_memory(sinogram: Any) -> bool:
+    """Tell whether an array comes from chunks that this process or a cluster holds."""
+    graph = sinogram.dask
+    roots = (graph.layers[name] for name, needs in graph.dependencies.items() if not needs)
+    firsts = (next(iter(layer.values())) for layer in roots if layer.is_materialized())
+    values = (getattr(first, "value", first) for first in firsts)
+    return any(hasattr(x, "result") or (isinstance(x, np.ndarray) and x.ndim == 3) for x in values)
+
+
+class _Reading:
+    """Computes an array of one chunk within a single task, which then shares nothing with others."""
+
+    def __init__(self, array: Any) -> None:
+        self._key = array.name, 0, 0, 0
+        self._graph = dict(array.dask.cull({self._key}))
+
+    def __call__(self) -> NDArray:
+        return import_extra("dask", "dask").get(self._graph, self._key, callbacks=[])

@@ -76,7 +76,7 @@ class Scan:
         return rays, every, np.concatenate(shares) * self.gains[every]
 
     def needed_for(self, views: NDArray, rows: slice) -> tuple["Scan", NDArray, slice]:
-        """Return the scan for some filtered views and rows, and the data's that it needs."""
+        """Return the scan for some views and flat rows, and the data's that it needs."""
         views, count = np.unique(views), self.upright.rays.bins.shape[1]
         if self.orbit.climb:  # its filter runs across the rows, and takes the neighbouring views
             numbers = distinct(self.orbit.angles).which
@@ -84,10 +84,8 @@ class Scan:
                 (numbers[views].min() - 1 <= numbers) & (numbers <= numbers[views].max() + 1)
             )
             return self._take(views), views, slice(None)
-        below, above = max(self.rim[0] - rows.start, 0), max(rows.stop - self.rim[0] - count, 0)
-        start = min(max(rows.start - self.rim[0], 0), count - 1)
-        scan = replace(self._take(views), rim=(below, above))
-        scan, rows = scan._cropped(slice(start, max(rows.stop - self.rim[0], start + 1)))
+        rim = self.rim[0] * (rows.start == 0), self.rim[1] * (rows.stop == count)
+        scan, rows = replace(self._take(views), rim=rim)._cropped(rows)
         return scan, views, rows
 
     def _take(self, views: NDArray) -> "Scan":

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import odl
@@ -31,6 +31,13 @@ class Vectors(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
+
+
+class Alignment(NamedTuple):
+    """How `align` has moved a detector."""
+
+    shifts: NDArray  #: of each view, in bins; in 3D along `u` and `v` as they were
+    roll: float  #: of all views, in radians, from `u` toward `v`
 
 
 def vectors_of(rays: Rays) -> Vectors:
@@ -88,6 +95,7 @@ class _VectorGeometry(tomo.Geometry):
     """
 
     __module__ = "odl_pixeldriven"  # pickles refer to it there
+    alignment: Alignment | None = None
 
     def __init__(self, vectors: Vectors, bins: tuple[int, ...]) -> None:
         steps = np.stack([vectors.u] if vectors.v is None else [vectors.u, vectors.v], axis=1)

@@ -20,7 +20,7 @@ Flow: TypeAlias = tuple[NDArray, NDArray, NDArray]
 def settle(target: NDArray, flow: Flow, numbers: NDArray, rows: Pair, x: NDArray) -> None:
     """Write `target` plus the divergence of the `flow` to some rows of `x`, held above a floor.
 
-    `numbers` are the three axes' weights, the floor, and what `climb` needs.
+    `numbers` are the three axes' weights, and the floor.
     """
     a, b, c, floor = numbers[0], numbers[1], numbers[2], numbers[3]
     for i in range(rows[0], rows[1]):
@@ -41,9 +41,11 @@ def settle(target: NDArray, flow: Flow, numbers: NDArray, rows: Pair, x: NDArray
 
 @kernel
 def climb(x: NDArray, numbers: NDArray, rows: Pair, flow: Flow) -> None:
-    """Add a step along the gradient of `x` to some rows of the `flow`, and limit its length."""
-    step, radius = numbers[4], numbers[5]
-    a, b, c = step * numbers[0], step * numbers[1], step * numbers[2]
+    """Add a step along the gradient of `x` to some rows of the `flow`, and limit its length.
+
+    `numbers` are the three axes' steps, and that limit.
+    """
+    a, b, c, radius = numbers[0], numbers[1], numbers[2], numbers[3]
     solid = x.shape[1] > 1
     for i in range(rows[0], rows[1]):
         for j in range(x.shape[1]):

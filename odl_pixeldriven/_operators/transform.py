@@ -9,7 +9,7 @@ import odl
 from numpy.typing import ArrayLike, NDArray
 
 from .._compat import edited_geometry
-from .._geometry.poses import Vectors, vectors_of
+from .._geometry.poses import Alignment, Vectors, vectors_of
 from .._projectors.arrays import read_only
 from .._projectors.progress import Progress
 from .adjoint import PixelDrivenBackProjection
@@ -134,6 +134,16 @@ class Transform(ArrayOperator):
                 "shift functions of its geometry"
             )
         return vectors_of(self._engine.rays)
+
+    @property
+    def alignment(self) -> Alignment | None:
+        """What `align` found, if it made this operator: a named tuple of `shifts` and `roll`.
+
+        The shifts are in bins, one per view, or in 3D a pair along the panel's axes as they were.
+        The roll is in radians, with the sign of `find_axis`.
+        """
+        found = getattr(self._engine.setup.geometry, "alignment", None)
+        return found and found._replace(shifts=found.shifts[self._rows])
 
     @property
     def angle_weights(self) -> NDArray:

@@ -1,0 +1,1 @@
+"""Finding the poses of a scan that drifted."""

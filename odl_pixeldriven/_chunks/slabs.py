@@ -1,0 +1,78 @@
+"""Slabs of a volume, and the views and rows that each meets."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._geometry.grid import Grid
+from .._geometry.rays import Rays
+from .._geometry.steps import FRINGE
+from .._geometry.table import build_table
+from .._kernels.simd.cpu import chosen_path
+from .._projectors import Options, Projector, make_projector
+
+
+class Window(NamedTuple):
+    """The part of a sinogram that a slab meets."""
+
+    views: NDArray
+    rows: slice
+
+    def within(self, views: slice, rows: slice) -> "Window | None":
+        """Return the part of it that lies in some views and rows, if any."""
+        shared = self.views[(views.start <= self.views) & (self.views < views.stop)]
+        start, stop = max(self.rows.start, rows.start), min(self.rows.stop, rows.stop)
+        return Window(shared, slice(start, stop)) if shared.size and start < stop else None
+
+
+def window_of(slab: Grid, rays: Rays) -> Window | None:
+    """Return the views and rows that a slab's shadow may touch, if any."""
+    wider = Grid(slab.first - slab.step, slab.step, tuple(n + 2 for n in slab.shape))
+    corners, count = wider.corners(), rays.bins.shape[1]
+    points = np.tile(corners, (len(rays.origin), 1, 1))
+    if rays.source is not None and rays.curvature is not None:
+        # A cylinder magnifies most what is nearest to the source, which need be no corner.
+        nearest = np.clip(rays.source, corners[0], corners[-1])[:, None]
+        along = np.abs(rays.axes[:, 1:]) > 0.5
+        points = np.concatenate([points, np.where(along, points, nearest)], axis=1)
+    with np.errstate(all="ignore"):
+        found, zoom = rays.hits(points)
+    rows = (found[..., 1] - rays.bins.first[1]) / rays.bins.step[1]
+    known = (zoom > 0).all(axis=1) & np.isfinite(rows).all(axis=1)
+    if rays.curvature is not None:
+        known &= np.abs(rays.axes[:, 1]).max(axis=1) > 1 - 1e-12
+    # A voxel's shadow is as tall as its longest step, which may be one across the slab.
+    fringe = FRINGE + np.ptp(rows, axis=1) / min(wider.shape) / 2
+    low, high = (
+        np.where(known, x, end)
+        for x, end in ((rows.min(axis=1) - fringe, 0), (rows.max(axis=1) + fringe, count))
+    )
+    views = np.flatnonzero((high >= 0) & (low <= count - 1))
+    if not views.size:
+        return None
+    return Window(
+        views, slice(int(max(low[views].min(), 0)), int(min(high[views].max() + 1, count)))
+    )
+
+
+def cut(length: int, size: int, start: int = 0) -> list[slice]:
+    """Cut a range into equal pieces and a shorter last one, as Zarr wants them."""
+    return [slice(n, min(n + size, length)) for n in range(start, length, size)]
+
+
+def on_this_worker(options: Options) -> Options:
+    """Return the options for the CPU that runs a task."""
+    return replace(options, path=chosen_path())
+
+
+def rays_in(rays: Rays, window: Window) -> Rays:
+    """Return the rays of a window."""
+    return replace(rays.take(window.views), bins=rays.bins.cut(window.rows))
+
+
+def projector_for(slab: Grid, rays: Rays, options: Options, stack: bool = False) -> Projector:
+    """Return the projector of one slab."""
+    table = build_table(slab, rays, options.degree, options.area, stack=stack)
+    return make_projector(table, on_this_worker(options))

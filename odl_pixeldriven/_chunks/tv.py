@@ -1,0 +1,247 @@
+"""The solver of `_tv.primal_dual` on a store, round by round of `tv_tasks`."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._geometry.steps import steps_of
+from .._messages import import_extra
+from .._operators.data import check_finite
+from .._operators.engine import Engine
+from .._scans.margin import enlarged, inner_part
+from .._tv.arguments import Problem
+from .._tv.primal_dual import BOUNDING_PAIRS, relative
+from .slabs import Window, cut, window_of
+from .store import Store, checksum, summary
+from .tv_tasks import Tasks
+
+#: Slices per stored chunk, at most: what a slab reads of its neighbours fits into one.
+THICKEST_CHUNK = 8
+#: Rows per tile, at most, and views, at least.
+TILE_ROWS, TILE_VIEWS = 32, 32
+#: Slices per slab unless the user says otherwise: the kernels are slower on fewer. But a slab has
+#: at most so many voxels, and there are at least so many slabs.
+USUAL_SLICES, LARGEST_SLAB, FEWEST_SLABS = 64, 2**26, 4
+
+
+def identity_of(
+    engine: Engine, data: Any, mask: Any, x0: Any, options: dict[str, Any]
+) -> dict[str, Any]:
+    """Return what a store must have been made for. Reading all data, this also checks them."""
+    dask, arrays = import_extra("dask", "dask"), import_extra("dask.array", "dask")
+    masks = [] if mask is None else [arrays.broadcast_to(mask, data.shape).rechunk(data.chunks)]
+    checked = arrays.map_blocks(_checked, data, *masks, meta=np.empty((0, 0, 0), data.dtype))
+    given = {"sinogram": checked, "ray_weights": masks[0] if masks else None, "x0": x0}
+    (sums,) = dask.compute({name: x if x is None else checksum(x) for name, x in given.items()})
+    rays, grids = engine.rays, (engine.image, engine.rays.bins)
+    numbers = summary(
+        *(rays.origin, rays.axes, rays.source, rays.heading, rays.curvature),
+        *(x for grid in grids for x in (grid.first, grid.step, grid.shape)),
+        *engine.sinogram_weights[1:],
+    )
+    model = [engine.setup.pixel, engine.setup.profile, engine.options.dtype]
+    return (
+        {name: x if x is None else int(x) for name, x in sums.items()}
+        | {"A": [model, numbers]}
+        | options
+    )
+
+
+def _checked(block: NDArray, mask: NDArray | None = None, block_info: Any = None) -> NDArray:
+    check_finite(block, mask, "sinogram", [start for start, _ in block_info[0]["array-location"]])
+    return block if mask is None else np.where(mask > 0, block, 0)
+
+
+def check_identity(stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    """Refuse a store that was made for other arguments."""
+    (model, numbers), (own_model, own) = stored["A"], wanted["A"]
+    other = [name for name in wanted if name != "A" and stored[name] != wanted[name]]
+    if (
+        model != own_model
+        or len(numbers) != len(own)
+        or not np.allclose(numbers, own, 1e-9, 1e-12 * max(own))
+    ):
+        other.append("A")
+    if other:
+        raise ValueError(
+            f"`store` holds a run for another `{'` and `'.join(other)}`; pass the same arguments "
+            "to go on with it, or another folder"
+        )
+
+
+def usual_slices(shape: tuple[int, ...]) -> int:
+    """Return the slices per slab for a volume."""
+    slices = max(
+        min(USUAL_SLICES, LARGEST_SLAB // math.prod(shape[:2]), -(-shape[2] // FEWEST_SLABS)), 1
+    )
+    return slices - slices % THICKEST_CHUNK or slices
+
+
+class StoredSolver:
+    """The state of one minimisation. All that is not in `state` can be worked out again."""
+
+    def __init__(
+        self, engine: Engine, problem: Problem, store: Store, state: dict[str, Any]
+    ) -> None:
+        self._problem, self._store, self.state = problem, store, state
+        grid, rays, stack = (
+            enlarged(engine.image, problem.margins),
+            engine.rays,
+            bool(engine.table.slices),
+        )
+        slabs, every = cut(grid.shape[2], state["slices"]), np.arange(len(rays.origin))
+        windows = [
+            Window(every, some) if stack else window_of(grid.cut(some), rays) for some in slabs
+        ]
+        self._slab_size = math.prod(grid.shape[:2]) * slabs[0].stop
+        if "tile" not in state:
+            tallest = max((w.rows.stop - w.rows.start for w in windows if w), default=1)
+            views = min(
+                max(self._slab_size // (rays.bins.shape[0] * tallest), TILE_VIEWS), len(every)
+            )
+            rows = slabs[0].stop if stack else min(TILE_ROWS, rays.bins.shape[1])
+            state["tile"] = [-(-len(every) // -(-len(every) // views)), rows]
+        self._ramp = problem.ramp(steps_of(grid, rays))
+        self._tasks = Tasks(
+            store=store,
+            grid=grid,
+            margins=problem.margins,
+            rays=rays,
+            options=problem.options_for(engine),
+            stack=stack,
+            per_view=problem.per_view,
+            masked=bool(problem.per_ray),
+            slabs=slabs,
+            windows=windows,
+            tile=tuple(state["tile"]),
+        )
+        self._projected = False
+
+    def set_up(self, x0: Any) -> None:
+        """Fill the store, unless an earlier call has got that far."""
+        if "norms" not in self.state:
+            self._store.commit(self.state)
+            self._create()
+            self._on_slabs(Tasks.project_ones)
+            norms = np.sqrt(self._on_tiles(Tasks.norms)).tolist()
+            bound = self._begin(tuple(norms), x0) if all(norms) else 0.0
+            self.state |= {"norms": norms, "bound": bound}
+            self._store.commit(self.state)
+        if all(norms := tuple(self.state["norms"])):
+            self.method = self._problem.method(norms, self._ramp, self.state["bound"])
+
+    def step(self, number: int) -> None:
+        """Take one step, and commit it with its length."""
+        if not self._projected:
+            self._on_slabs(Tasks.project, 1 - number % 2)
+        self._on_tiles(Tasks.dual_step, self.method, number)
+        self._on_slabs(Tasks.descend, self.method, number)
+        self.state["moves"].append(relative(self._on_slabs(Tasks.denoise, self.method, number)))
+        self._store.commit(self.state)
+        self._projected = True
+
+    def scaled_image(self) -> Any:
+        """Return the user's part of the last step's image, lazily."""
+        arrays, steps = import_extra("dask.array", "dask"), len(self.state["moves"])
+        stored = self._store[f"image{steps % 2}"]
+        chunks = self.state["slices"], -1, -1
+        volume = arrays.from_array(stored, chunks, name=False).transpose(1, 2, 0)
+        return volume[inner_part(self._problem.margins)].rechunk({2: self.state["slices"]})
+
+    def image(self) -> Any:
+        """Return the same in the user's unit."""
+        ones, data = self.state["norms"]
+        return self.scaled_image() * (data / ones if ones else 0.0)
+
+    def _run(self, task: Callable[..., Any], items: Iterable[Any], *arguments: Any) -> Any:
+        dask = import_extra("dask", "dask")
+        shared = dask.delayed(partial(_call, task, self._tasks, arguments), traverse=False)
+        run = dask.delayed(_apply, name=task.__name__)
+        return sum(x for x in dask.compute(*(run(shared, item) for item in items)) if x is not None)
+
+    def _on_slabs(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        return self._run(task, range(len(self._tasks.slabs)), *arguments)
+
+    def _on_tiles(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        return self._run(task, self._tasks.tiles(), *arguments)
+
+    def _create(self) -> None:
+        """Make all arrays, and copy the data in, from whatever chunks they have."""
+        arrays, tasks, problem = import_extra("dask.array", "dask"), self._tasks, self._problem
+        create, (*sides, depth), shape = self._store.create, tasks.grid.shape, problem.data.shape
+        thickness = max(n for n in range(1, THICKEST_CHUNK + 1) if self.state["slices"] % n == 0)
+        copies = [
+            f"{name}{n}" for name in ("image", "ahead", "flowx", "flowy", "flowz") for n in "01"
+        ]
+        for name in *copies, "target", "visible":
+            create(
+                name,
+                (depth, *sides),
+                (thickness, *sides),
+                "u1" if name == "visible" else problem.dtype,
+            )
+        tile = tasks.tile[0], shape[1], tasks.tile[1]
+        for name in "back", "dual0", "dual1", *("slack0", "slack1") * tasks.masked:
+            create(name, shape, tile, problem.dtype)
+        create("parts", (len(tasks.slabs), *shape), (1, *tile), problem.dtype)
+
+        given = {"data": problem.data}
+        if tasks.masked:
+            factors = (
+                arrays.broadcast_to(w, shape).rechunk(problem.data.chunks) for w in problem.per_ray
+            )
+            given["weights"] = math.prod(factors) / problem.largest
+        rows = -(-problem.data.chunksize[2] // tile[2]) * tile[2]
+        views = min(max(self._slab_size // (shape[1] * rows), 1), tile[0])
+        for name, values in given.items():
+            create(name, shape, (views, *tile[1:]), problem.dtype)
+            values.astype(problem.dtype).rechunk((views, -1, rows)).store(
+                self._store[name], lock=False
+            )
+
+    def _begin(self, norms: Any, x0: Any) -> float:
+        """Write the voxels' weights and the start, and return the bound on the dual step."""
+        arrays, gain = import_extra("dask.array", "dask"), self._problem.gain(norms)
+        bound = self._bound(gain)
+        squares, total = self._on_slabs(Tasks.see, 1 / gain)
+        self._on_slabs(Tasks.weigh, squares / total)
+        start = arrays.zeros(
+            self._tasks.grid.shape, chunks=(-1, -1, self.state["slices"]), dtype=self._problem.dtype
+        )
+        if x0 is not None:
+            start = arrays.pad(x0 * (norms[0] / norms[1]), self._problem.margins.tolist(), "edge")
+        start.transpose(2, 0, 1).rechunk((self.state["slices"], -1, -1)).store(
+            self._store["ahead0"], lock=False
+        )
+        return bound
+
+    def _bound(self, gain: float) -> float:
+        """Do what `largest_eigenvalue` does, with three stored volumes that are not normalised."""
+        names = ["ahead0", "ahead1", "target"]
+        lengths, diagonal = [math.sqrt(self._on_slabs(Tasks.guess, names[0]))], []
+        for n in range(BOUNDING_PAIRS):
+            diagonal.append(
+                self._on_tiles(Tasks.sharpen, self._ramp / gain) / gain / lengths[-1] ** 2
+            )
+            if n + 1 < BOUNDING_PAIRS:
+                terms = {names[n % 3]: -diagonal[-1] / lengths[-1]}
+                terms |= {names[(n - 1) % 3]: -lengths[-1] / lengths[-2]} if n else {}
+                squares = self._on_slabs(
+                    Tasks.lanczos, 1 / gain / lengths[-1], terms, names[(n + 1) % 3]
+                )
+                if not math.sqrt(squares) > 1e-4 * diagonal[0]:
+                    break
+                lengths.append(math.sqrt(squares))
+        return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(lengths[1:], -1))[-1])
+
+
+def _call(task: Callable[..., Any], tasks: Tasks, arguments: tuple, item: Any) -> Any:
+    return task(tasks, item, *arguments)
+
+
+def _apply(function: Callable[[Any], Any], item: Any) -> Any:
+    return function(item)

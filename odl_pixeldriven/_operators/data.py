@@ -1,0 +1,60 @@
+"""Checking the data that a user gives with an operator, and their weights."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import shape_fault
+from .._compat import as_numpy, compact
+from .engine import Engine
+
+
+def read_data(engine: Engine, data: Any, ray_weights: Any, name: str = "data") -> tuple[Any, Any]:
+    """Return the data with one axis of views, and their weights or None. Lazy ones stay lazy."""
+    if engine.dtype.kind == "c":
+        raise ValueError("`A` is on complex spaces, which have no order; build it on a real one")
+    values = real_array(data, name, engine.setup.range.shape, "sinogram").reshape(engine.flat_shape)
+    mask = None if ray_weights is None else _read_ray_weights(ray_weights, engine)
+    if not hasattr(values, "dask"):
+        check_finite(values, mask, name)
+    return values, mask
+
+
+def real_array(values: Any, name: str, shape: tuple[int, ...], kind: str) -> Any:
+    """Check the shape and type of an array, which may be lazy."""
+    array = values if hasattr(values, "dask") else as_numpy(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"`{name}` has the dtype {array.dtype}; pass an array of real numbers")
+    if array.shape != shape:
+        raise ValueError(f"`{name}` {shape_fault(array.shape, shape, kind)}")
+    return array
+
+
+def check_finite(values: NDArray, mask: NDArray | None, name: str, first: Any = 0) -> None:
+    """Refuse NaN and infinity in rays that count. `first` is the index of the first value."""
+    for q, view in enumerate(values):
+        bad = ~np.isfinite(view)
+        if bad.any() and (bad := bad if mask is None else bad & (mask[q % len(mask)] > 0)).any():
+            where = ", ".join(map(str, np.add([q, *np.argwhere(bad)[0]], first)))
+            raise ValueError(
+                f"`{name}[{where}]` is NaN or infinite; mask such rays with "
+                f"`ray_weights=numpy.isfinite({name})`"
+            )
+
+
+def _read_ray_weights(given: Any, engine: Engine) -> Any:
+    array, shape = given if hasattr(given, "dask") else as_numpy(given), engine.setup.range.shape
+    try:
+        whole = np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"`ray_weights` has the shape {array.shape}, which does not broadcast to the data's, "
+            f"{shape}; pass one weight per ray, or per bin"
+        ) from None
+    array = whole if hasattr(whole, "dask") else compact(whole)
+    if array.dtype.kind not in "biuf" or not (
+        float(array.min()) >= 0 and 0 < float(array.max()) < np.inf
+    ):
+        raise ValueError("`ray_weights` must be finite, not negative, and not all 0; use 0 to mask")
+    return array.reshape(engine.flat_shape) if hasattr(array, "dask") else engine.by_view(array)

@@ -1,1 +1,0 @@
-"""Whole steps from a scan to a picture: finding the axis, and total variation."""

@@ -1,0 +1,66 @@
+"""A weight for total variation, from the noise and the detail that the data show."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._operators.engine import Engine
+from .._scans.binning import binned
+
+#: Runs of neighbouring views that are looked at, the views of each, and their rows, at most.
+RUNS, RUN, ROWS = 32, 5, 24
+#: Bins that are merged to see noise that neighbouring bins share.
+MERGED = 4
+
+
+class Traits(NamedTuple):
+    """What the weight depends on. Noise and detail are shares of the data's root mean square."""
+
+    noise: float  #: as white noise would have to be
+    detail: float  #: of the object, as bends of its projections over a few bins
+    bins: float  #: across the image
+    views: int
+
+
+def automatic_weight(engine: Engine, data: Any, mask: Any) -> float:
+    """Return the weight whose image is likely to be nearest to the object."""
+    noise, detail, bins, views = traits_of(engine, data, mask)
+    return float(np.hypot(0.2, noise * bins / np.sqrt(views)))
+
+
+def traits_of(engine: Engine, data: Any, mask: Any) -> Traits:
+    """Measure a sample of the data. Rays without weight are left out."""
+    count, length = len(data), min(RUN, len(data))
+    starts = np.unique(np.linspace(0, count - length, min(RUNS, count // length)).astype(int))
+    some = (starts[:, None] + np.arange(length)).ravel()
+    rows = (..., slice(None, None, -(-data.shape[2] // ROWS))) if data.ndim == 3 else (...,)
+    sample = np.asarray(data[rows][some], float)
+    if mask is not None:
+        sample[np.asarray(np.broadcast_to(mask, data.shape)[rows][some]) <= 0] = np.nan
+    pixels, step = float(np.median(engine.image.shape)), float(engine.table.steps.typical[0])
+    if not (size := np.sqrt(np.mean(sample[np.isfinite(sample)] ** 2))) > 0:
+        return Traits(0.0, 0.0, pixels, count)
+    fine = (sample / size).reshape(len(starts), length, *sample.shape[1:])
+    merged = binned(sample / size, np.array([min(MERGED, sample.shape[1])]))
+    merged = merged.reshape(len(starts), length, *merged.shape[1:])
+    noise = _spread(fine, views=1, bins=4)
+    # Bins may share their noise, but views do not. They must be close for the object to cancel.
+    if np.pi / count * pixels * step / 4 <= MERGED:
+        noise = max(noise, _spread(merged, views=4, bins=1) * np.sqrt(MERGED))
+    bends = np.diff(merged, 2, axis=2)
+    bends = bends[np.isfinite(bends)]
+    usual = np.mean(np.abs(bends)) if bends.size else 0.0
+    detail = np.sqrt(max(usual**2 - 6 * noise**2 / MERGED * 2 / np.pi, 0))
+    return Traits(noise, float(detail), pixels, count)
+
+
+def _spread(runs: NDArray, views: int, bins: int) -> float:
+    """Return the standard deviation of white noise, from differences of such orders."""
+    from math import comb
+
+    views = min(views, runs.shape[1] - 1)
+    found = np.abs(np.diff(np.diff(runs, views, axis=1), bins, axis=2))
+    found = found[found > 0]  # neither NaN, nor air that was set to zero
+    gain = np.sqrt(comb(2 * views, views) * comb(2 * bins, bins))
+    return float(np.median(found) / (0.6745 * gain)) if found.size else 0.0
