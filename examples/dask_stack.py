@@ -14,7 +14,7 @@ import numpy as np
 import odl
 from odl.applications import tomo
 from pictures import figure, parser, save, show
-from scan_file import read_scan
+from scan_file import open_scan
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import chunked
@@ -24,22 +24,17 @@ def main() -> None:
     options = parser(__doc__, "dask_stack.png")
     options.add_argument("scan", nargs="?", type=Path, help="a measured stack, as .npz")
     options.add_argument("--slices", type=int, default=1, help="per slab")
-    options.add_argument("--trust", action="store_true", help="skip the checks of unit and order")
+    options.add_argument(
+        "--trust", action="store_true", help="skip the checks of unit, sign and order"
+    )
     args = options.parse_args()
 
     if args.scan:
-        scan = read_scan(args.scan, trust=args.trust)
-        if "src_radius" in scan:
-            options.error(f"{args.scan} has radii, so it is no stack; use reconstruct.py")
-        sinogram, step, centre = scan["sinogram"], scan["bin_width"], scan["centre_bin"]
-        _, count, slices = sinogram.shape
-        half, height = count * step / 2, slices * step
-        space = odl.uniform_discr([-half, -half, 0], [half, half, height], (count, count, slices))
-        left, right = (-0.5 - centre) * step, (count - 0.5 - centre) * step
-        panel = odl.uniform_partition([left, 0], [right, height], (count, slices))
-        A = pd.PixelDrivenRayTransform.from_angles(
-            space, scan["angles_deg"], panel, degrees=True, pixel="auto"
-        )
+        A, sinogram = open_scan(args.scan, trust=args.trust)
+        if not A.kernel_info.kernel.startswith("stack"):
+            options.error(
+                f"{args.scan} has one row, radii or a roll, so it is no stack; use reconstruct.py"
+            )
     else:
         n = 24 if args.quick else 128
         space = odl.uniform_discr([-1, -1, -1], [1, 1, 1], (n, n, 6))

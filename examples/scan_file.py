@@ -13,23 +13,44 @@ from numpy.typing import NDArray
 import odl_pixeldriven as pd
 
 SCALARS = "bin_width", "centre_bin", "src_radius", "det_radius", "centre_row", "roll_deg"
-KEYS = "sinogram", "angles_deg", *SCALARS
+FRAMES = "sinogram", "counts", "flats", "darks"
+KEYS = *FRAMES, "angles_deg", *SCALARS
+#: How other programs call a fan's distances.
+DISTANCES = (
+    r"rad(?!ian)|dist|source|src|origin|focus|magnif|^(s[aodi]d|[oa]dd|d(so|sd|od)|f[od]d|sid)($|_)"
+)
 
 
-def read_scan(path: Path, *, trust: bool = False) -> dict[str, Any]:
-    """Return a file's checked entries, with the axis found if it is missing.
+def open_scan(
+    path: Path, *, trust: bool = False, **options: Any
+) -> tuple[pd.PixelDrivenRayTransform, NDArray]:
+    """Return a file's operator and line integrals, or exit with the cause.
 
-    With `trust`, the numbers are not searched for signs of a wrong unit or order.
+    With `trust`, the numbers are not searched for signs of a wrong unit, sign or order.
     """
     try:
         scan = _entries(path)
-        if not trust and (fault := _suspicion(scan["sinogram"], scan["angles_deg"])):
+        data, angles = _line_integrals(scan), scan["angles_deg"].squeeze().astype(float)
+        if angles.ndim != 1 or len(data) != len(angles):
+            raise ValueError(
+                f"the views have the shape {data.shape}, `angles_deg` has {angles.shape}; store "
+                "one angle per view, and the views as (view, bin) or (view, bin, row)"
+            )
+        if not trust and (fault := _suspicion(np.atleast_3d(data), angles)):
             raise ValueError(f"{fault} (or pass --trust if it is right as it is)")
-        if "centre_bin" not in scan:
-            _add_axis(scan)
+        options |= {key: scan[key] for key in SCALARS if key in scan}
+        if "roll_deg" in options:
+            options["roll"] = np.deg2rad(options.pop("roll_deg"))
+        A = pd.PixelDrivenRayTransform.from_scan(data, angles, degrees=True, **options)
     except ValueError as error:
         sys.exit(f"{path}: {error}")
-    return scan
+    panel, step = A.geometry.det_partition, A.vectors.u[0]
+    roll = np.rad2deg(np.arcsin(step[2:].sum() / np.linalg.norm(step)))
+    centre = -panel.min_pt[0] / panel.cell_sides[0] - 0.5
+    print(f"The axis is at bin {centre:.2f}, rolled by {roll:.2f}°")
+    if not np.allclose(np.rad2deg(A.angles), angles):
+        print("The scan turned the other way than `angles_deg` say, so they are negated")
+    return A, data
 
 
 def _entries(path: Path) -> dict[str, Any]:
@@ -38,40 +59,49 @@ def _entries(path: Path) -> dict[str, Any]:
             names, scan = list(file), {key: file[key] for key in KEYS if key in file}
     except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"it cannot be read ({error}); write it with numpy.savez") from None
-    missing = [key for key in KEYS if key not in scan]
-    for name in (name for name in names if name not in KEYS):
-        meant = difflib.get_close_matches(name.lower(), missing, 1, 0.65)
-        if "src_radius" in missing and re.search(
-            "rad(?!ian)|dist|^(sod|sdd|odd|dso|dsd)$", name.lower()
-        ):
-            meant = meant or ["src_radius` and `det_radius"]
-        if meant:
-            raise ValueError(f"it has the unknown key `{name}`; was `{meant[0]}` meant?")
-    if lacking := [key for key in KEYS[:3] if key in missing]:
-        raise ValueError(f"it lacks {lacking}; docs/scans.md lists the keys of a scan")
-    if ("src_radius" in scan) != ("det_radius" in scan):
-        raise ValueError("it has only one of `src_radius` and `det_radius`; a fan needs both")
+    _check_names(
+        [name for name in names if name not in KEYS], [key for key in KEYS if key not in scan]
+    )
+    if ("sinogram" in scan) == ("counts" in scan) or "angles_deg" not in scan:
+        raise ValueError(
+            "it needs `angles_deg`, and either `sinogram` or `counts`; see docs/scans.md"
+        )
+    if "src_radius" in scan and "bin_width" not in scan:
+        raise ValueError("it lacks `bin_width`, which a fan needs, in the unit of its radii")
     for key, values in scan.items():
         if values.dtype.kind not in "iuf":
             raise ValueError(f"`{key}` has the dtype {values.dtype}; store real numbers")
-        if not np.isfinite(values).all():
+        if key not in FRAMES[1:] and not np.isfinite(values).all():
             where = np.argwhere(~np.isfinite(np.atleast_1d(values)))[0].tolist()
             raise ValueError(f"`{key}` holds NaN or infinity at {where}; fill in a finite value")
         if key in SCALARS and values.size != 1:
             raise ValueError(f"`{key}` has the shape {values.shape}; store one number")
-    scan |= {key: float(scan[key].item()) for key in SCALARS if key in scan}
-    if min(scan["bin_width"], scan.get("src_radius", 1)) <= 0 or scan.get("det_radius", 0) < 0:
-        raise ValueError("`bin_width` and the radii must be positive; negate the angles instead")
-    data, angles = scan["sinogram"], scan["angles_deg"].squeeze()
-    if angles.ndim != 1 or data.ndim not in (2, 3) or len(data) != len(angles) or not data.size:
+    return scan | {key: float(scan[key].item()) for key in SCALARS if key in scan}
+
+
+def _check_names(unknown: list[str], missing: list[str]) -> None:
+    for name in unknown:
+        meant = difflib.get_close_matches(name.lower(), missing, 1, 0.65)
+        if "src_radius" in missing and re.search(DISTANCES, name.lower()):
+            meant = meant or ["src_radius` and `det_radius"]
+        if meant:
+            raise ValueError(f"it has the unknown key `{name}`; was `{meant[0]}` meant?")
+    if unknown:
+        print(f"Ignoring the keys {', '.join(f'`{name}`' for name in unknown)}")
+
+
+def _line_integrals(scan: dict[str, Any]) -> NDArray:
+    if "counts" in scan:
+        data = pd.line_integrals(scan["counts"], scan.get("flats"), scan.get("darks"))
+    elif unused := [key for key in FRAMES[2:] if key in scan]:
+        raise ValueError(f"it has `{unused[0]}` beside `sinogram`; store raw frames as `counts`")
+    else:
+        data = scan["sinogram"].astype("float32")
+    if data.ndim not in (2, 3) or not data.size:
         raise ValueError(
-            f"`sinogram` has the shape {data.shape} and `angles_deg` has {angles.shape}; store one "
-            "angle per view, and the sinogram as (view, bin) or (view, bin, row)"
+            f"`sinogram` has the shape {data.shape}; store (view, bin) or (view, bin, row)"
         )
-    return scan | {
-        "sinogram": np.atleast_3d(data).astype("float32"),
-        "angles_deg": angles.astype(float),
-    }
+    return data[..., 0] if data.shape[2:] == (1,) else data
 
 
 def _suspicion(data: NDArray, angles: NDArray) -> str | None:
@@ -80,6 +110,8 @@ def _suspicion(data: NDArray, angles: NDArray) -> str | None:
     half_turns = np.array([span, span + span / max(len(angles) - 1, 1)]) / np.pi
     if span < 7 or (span < 70 and np.abs(half_turns - half_turns.round()).min() < 1e-3):
         return f"`angles_deg` span only {span:.3g}, so they look like radians; use numpy.rad2deg"
+    if -np.quantile(data, 0.01) > 2 * max(np.quantile(data, 0.99), 0):
+        return "`sinogram` is mostly negative, as if its logarithm lacked the minus sign; negate it"
     # Each view of a row sums to about the same, while its bins change as the object turns.
     if data.shape[2] > 1 and _change(data.mean(axis=1)) > 1.5 * _change(data.mean(axis=2)):
         return "`sinogram` looks ordered (view, row, bin); store sinogram.transpose(0, 2, 1)"
@@ -89,25 +121,10 @@ def _suspicion(data: NDArray, angles: NDArray) -> str | None:
     profile = plane.mean(axis=0)
     dimmer, brighter = sorted(profile[[0, -1]])
     if brighter > max(0.85 * profile.max(), profile.mean()) and dimmer > 0.15 * brighter:
-        return (
-            "`sinogram` is brightest at its edges, so it looks like counts; store "
-            "-log((counts - dark) / (flat - dark))"
-        )
+        return "`sinogram` is brightest at its edges, so it looks like counts; store it as `counts`"
     return None
 
 
 def _change(lines: NDArray) -> float:
     """Return how much lines change from view to view, apart from flicker."""
     return float((lines - lines.mean(axis=1, keepdims=True)).std(axis=0).mean())
-
-
-def _add_axis(scan: dict[str, Any]) -> None:
-    lengths = {key: scan[key] for key in ("bin_width", "src_radius", "det_radius") if key in scan}
-    axis = pd.find_axis(scan["sinogram"], scan["angles_deg"], degrees=True, **lengths)
-    above = scan.get("centre_row", middle := (scan["sinogram"].shape[2] - 1) / 2) - middle
-    scan["centre_bin"] = axis.centre_bin + above * np.tan(axis.roll)
-    scan.setdefault("roll_deg", float(np.rad2deg(axis.roll)))
-    print(f"Found the axis at bin {scan['centre_bin']:.2f}, rolled by {np.rad2deg(axis.roll):.2f}°")
-    if axis.reversed:
-        print("The scan turned the other way than `angles_deg` say, so they are negated")
-        scan["angles_deg"] = -scan["angles_deg"]

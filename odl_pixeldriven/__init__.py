@@ -7,6 +7,7 @@ import copyreg as _copyreg
 
 from . import chunked, exact, skimage  # noqa: F401 (`import *` must not hide scikit-image)
 from ._adapters import as_linear_operator, as_torch_module
+from ._adapters.sparse_matrix import as_sparse_matrix
 from ._advice import ResolutionReport, convergent_setup, resolution_report
 from ._alignment.align import align
 from ._compat import _WeightedElement, _WeightedSpace  # noqa: F401 (pickles refer to them here)
@@ -24,7 +25,7 @@ from ._scans.centre import Axis as _Axis
 from ._scans.counts import line_integrals
 from ._tv.reconstruct import reconstruct_tv, tv_weight
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "PixelDrivenFanbeam",
@@ -33,6 +34,7 @@ __all__ = [
     "ResolutionWarning",
     "align",
     "as_linear_operator",
+    "as_sparse_matrix",
     "as_torch_module",
     "chunked",
     "convergent_setup",

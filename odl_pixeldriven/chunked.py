@@ -2,7 +2,8 @@
 
 Work goes by *slabs*, chunks of whole slices along a volume's last axis. A slab of a stack is a
 problem of its own. A slab of a cone beam or helical scan reads only the views and rows that see
-it. Apart from `reconstruct_tv`, nothing is computed until the result is. This module needs the extra ``dask``.
+it. Apart from `reconstruct_tv`, nothing is computed until the result is. This module needs the
+extra ``dask``.
 """
 
 import os
@@ -78,10 +79,11 @@ def adjoint(A: Any, sinogram: Any, *, slices: int | None = None) -> Any:
     A : PixelDrivenRayTransform
         A 3D scan.
     sinogram : dask.array.Array or array_like
-        Of the shape ``A.range.shape``. Chunks along the rows, or for a helix along the views,
-        are read least often.
+        Of the shape ``A.range.shape``. Chunks of rows, or for a helix of views, are read
+        least often.
     slices : int, optional
-        Per slab, but for a shorter last one. By default there are as many slabs as the sinogram has such chunks.
+        Per slab, but for a shorter last one. By default there are as many slabs as the sinogram has
+        such chunks.
 
     Returns
     -------

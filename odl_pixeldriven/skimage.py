@@ -112,7 +112,10 @@ def radon(
     if circle:
         side = min(values.shape)
         if values[_outside(values.shape, side // 2)].any():
-            warn("`image` is not 0 outside its inscribed circle, so pass `circle=False`")
+            warn(
+                "Radon transform: image must be zero outside the reconstruction circle; "
+                "pass `circle=False`"
+            )
         top, left = ((n - side + 1) // 2 for n in values.shape)
         values = values[top : top + side, left : left + side]
     A = radon_operator(values.shape, theta, circle, dtype=values.dtype, angle_weights="sparse")
@@ -206,7 +209,29 @@ def _smooth(rows: NDArray, places: NDArray, theta: NDArray, side: int) -> NDArra
     options = {"angle_weights": np.full(len(theta), np.pi / len(theta))}
     with quietly():  # fine bins harm only projections
         A = _operator(sides, sides // 2, theta, detector, rows.dtype, options)
-    return as_numpy(A.adjoint(rows))
+    image = as_numpy(A.adjoint(rows))
+    if np.hypot(side // 2, side // 2) > min(-places[0], places[-1]):
+        for end, sign in (0, -1), (-1, 1):
+            image -= _past_the_end(rows[:, end], places[end], 2 * half * sign, theta, side)
+    return image
+
+
+def _past_the_end(values: NDArray, end: float, step: float, theta: NDArray, side: int) -> NDArray:
+    """Return what an end bin's hat gives the pixels beyond it. scikit-image gives them nothing."""
+    x, image = np.arange(side) - side // 2, np.zeros(side * side)
+    cos, sin = np.cos(np.deg2rad(theta))[:, None], -np.sin(np.deg2rad(theta))[:, None]
+    # Each line along the axis that is nearer to the detector's has at most two such pixels.
+    by_rows = np.abs(cos) >= np.abs(sin)
+    steep, flat = np.where(by_rows, cos, sin), np.where(by_rows, sin, cos)
+    nearest = np.floor((end + step / 2 - x * flat) / steep)
+    for along in nearest, nearest + 1:
+        past = (along * steep + x * flat - end) / step
+        hit = (past > 0) & (past < 1) & (along >= x[0]) & (along <= x[-1])
+        i, j = np.where(by_rows, x, along) - x[0], np.where(by_rows, along, x) - x[0]
+        image += np.bincount(
+            (i * side + j)[hit].astype(int), (values[:, None] * (1 - past))[hit], side**2
+        )
+    return image.reshape(side, side) * (np.pi / len(theta))
 
 
 def _nearest(rows: NDArray, places: NDArray, theta: NDArray, side: int) -> NDArray:

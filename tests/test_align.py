@@ -7,8 +7,10 @@ import numpy as np
 import odl
 import pytest
 from helpers import SCANS, apply, arc, assert_close, needs_scans, part, relative, square
+from scipy import ndimage
 
 import odl_pixeldriven as pd
+from odl_pixeldriven._compat import as_numpy
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 Transform, CONE = pd.PixelDrivenRayTransform, {"src_radius": 200, "det_radius": 0}
@@ -161,12 +163,13 @@ def test_fbp_and_tv_take_the_result():
     A, data, _ = drifted(HALF, (64, 56), roll=0.1)
     still, wanted, _ = drifted(HALF, (64, 56), rms=0)
     B, wanted = pd.align(A, data), pd.reconstruct_tv(still, wanted, 3)
-    assert (
-        relative(pd.reconstruct_tv(B, data, 3), wanted)
-        < 0.15
-        < 0.3
-        < relative(pd.reconstruct_tv(A, data, 3), wanted)
-    )
+
+    def error(X):  # the random shifts also move the object as a whole, which no one can tell
+        found = as_numpy(pd.reconstruct_tv(X, data, 3))
+        move = np.subtract(*(ndimage.center_of_mass(x**2) for x in (as_numpy(wanted), found)))
+        return relative(ndimage.shift(found, move), wanted)
+
+    assert error(B) < 0.15 < 0.3 < error(A)
     assert relative(pd.fbp_op(B, filter_type="Hann")(data), wanted) < 0.25
     only = pd.align(A, data, fit="shift").alignment
     assert (only.roll, only.shifts.shape) == (0, (60, 2))

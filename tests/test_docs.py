@@ -75,7 +75,7 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_examples_run(script, tmp_path):
     if script.stem == "run":
-        assert run_example(script, "--quick").count("###") == 9
+        assert run_example(script, "--quick").count("###") == 10
         return
     if script.parent.name != "paper":
         skip_without_extras(script.read_text("utf-8"))

@@ -63,6 +63,13 @@ def test_dtypes(dtype, preserve_range):
     )
 
 
+@pytest.mark.parametrize("interpolation", ["linear", "cubic"])
+@pytest.mark.parametrize("size", [None, 64, 101])
+def test_data_that_reach_the_detectors_edge(size, interpolation):
+    sinogram = 1 + np.random.default_rng(0).random((64, 40)) / 9
+    assert_alike("iradon", sinogram, THETA + 0.7, size, "ramp", interpolation, circle=False)
+
+
 def test_signatures_and_objections():
     for name in "radon", "iradon":
         mine, other = (
@@ -71,7 +78,7 @@ def test_signatures_and_objections():
         assert [(p.name, p.kind, p.default) for p in mine] == [
             (p.name, p.kind, p.default) for p in other
         ]
-    with pytest.warns(UserWarning, match="circle=False"):
+    with pytest.warns(UserWarning, match="zero outside the reconstruction circle.*circle=False"):
         assert ours.radon(np.ones((8, 8))).shape == (8, 180)
     with pytest.raises(ValueError, match="`theta` has 2 angles"):
         ours.iradon(np.ones((8, 3)), [0, 1])

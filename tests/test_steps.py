@@ -81,6 +81,30 @@ def test_the_chosen_kernel_agrees_with_the_general_one():
     assert special > 12
 
 
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2), (2, 0, 1), (1, 2, 0), (0, 2, 1)])
+@pytest.mark.parametrize("panel", ["uv", "vu"])
+def test_lines_run_along_any_axis_of_the_volume_and_the_panel(order, panel):
+    def scan(order, panel):
+        shape, bins = np.array([9, 14, 19])[list(order)], (23, 30)[:: 1 if panel == "uv" else -1]
+        space = odl.uniform_discr(-shape / 2, shape / 2, shape)
+        poses = {"sources": 40 * way, "centres": -9 * way, panel[0]: across, panel[1]: up}
+        poses = {name: x[:, list(order)] for name, x in poses.items()}
+        return Transform.from_vectors(space, bins, **poses, **AREA)
+
+    turn, up = np.linspace(0, 5, 11), np.tile([0, 0, 1.0], (11, 1))
+    way = np.column_stack([np.cos(turn), np.sin(turn), 0 * turn])
+    across = np.cross(up, way)
+    A, upright, bins = (
+        scan(order, panel),
+        scan((0, 1, 2), "uv"),
+        (0, 1, 2) if panel == "uv" else (0, 2, 1),
+    )
+    assert A.kernel_info.slow_paths == upright.kernel_info.slow_paths
+    f, g = as_numpy(noise(upright.domain)), as_numpy(noise(upright.range))
+    assert_close(A(f.transpose(order)), apply(upright, f).transpose(bins), 1e-12)
+    assert_close(A.adjoint(g.transpose(bins)), apply(upright.adjoint, g).transpose(order), 1e-12)
+
+
 def test_auto_minds_every_view():
     turn, widths = np.linspace(0, np.pi, 1500), np.full((1500, 1), 4.0)
     u = np.column_stack([np.cos(turn), np.sin(turn)])

@@ -156,6 +156,32 @@ def test_a_process_whose_first_call_is_compiled():
     assert printed.split() == ["True", "True"]
 
 
+def test_modules_of_one_operator_share_a_compiled_graph_and_leave_nothing_behind():
+    graphs, A, x = [], uneven(), module_and_input()[1]
+    compiled = torch.compile(
+        lambda module, x: module(x), fullgraph=True, backend=lambda g, _: graphs.append(g) or g
+    )
+    for _ in range(6):
+        module = pd.as_torch_module(2.0 * A.adjoint * A)
+        for twin in module, copy.deepcopy(module):
+            assert torch.equal(compiled(twin, x), module(x))
+    assert len(graphs) == 1
+    assert not torch.equal(compiled(pd.as_torch_module(3.0 * A.adjoint * A), x), module(x))
+    torch.compile(module, backend="aot_eager")(x.requires_grad_()).sum().backward()
+    key = module._key
+    del module, twin
+    gc.collect()
+    with pytest.raises(RuntimeError, match="holds no ray transform"):
+        torch.ops.odl_pixeldriven.product(x, key, False)
+
+
+def test_meta_tensors_give_the_shape():
+    x = torch.empty(2, 4, 4, device="meta", requires_grad=True)
+    y = pd.as_torch_module(uneven())(x)
+    y.sum().backward()
+    assert (y.shape, y.is_meta, y.dtype, x.grad.shape) == ((2, 4, 5), True, x.dtype, x.shape)
+
+
 def test_copies_keep_hooks_buffers_and_mode():
     module, x = module_and_input()
     module.register_buffer("scale", torch.tensor(2.0))

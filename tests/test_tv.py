@@ -22,7 +22,11 @@ from helpers import (
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import exact
-from odl_pixeldriven._compat import as_numpy
+from odl_pixeldriven._compat import as_numpy, tomo
+
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:The composition", "ignore::odl_pixeldriven.ResolutionWarning"
+)
 
 functionals = odl.solvers if OLD_ODL else odl.functionals
 
@@ -124,6 +128,79 @@ def test_masks_start_progress_and_threads(space, geometry, pixel):
     assert not as_numpy(pd.reconstruct_tv(A, A.range.zero())).any()
 
 
+def test_warns_if_steps_that_the_user_did_not_set_run_out():
+    data = with_noise(UNEVEN)
+    with pytest.warns(UserWarning, match=r"after 150 steps, an estimated \S+% from the minimiser"):
+        pd.reconstruct_tv(UNEVEN, data, 1e-4, tolerance=1e-6)
+    pd.reconstruct_tv(UNEVEN, data, 1e-4, tolerance=1e-6, steps=150)
+
+
+@pytest.mark.parametrize("textured", [False, True])
+@pytest.mark.parametrize(
+    ("views", "sigma"), [(20, 0), (180, 0), (45, 0.01), (360, 0.03), (90, 0.1)]
+)
+def test_the_automatic_weight_is_near_the_best(views, sigma, textured):
+    rng, phantom = np.random.default_rng(0), exact.shepp_logan()
+    if textured:
+        spots = zip(rng.uniform(-0.3, 0.3, 150), rng.uniform(-0.55, 0.55, (150, 2)), strict=True)
+        phantom = [*exact.disc(0.9), *(exact.Ellipse(v, (0.04, 0.06), c) for v, c in spots)]
+    A = pd.PixelDrivenRayTransform(square(80, "float32"), parallel(views, 120), pixel="auto")
+    fine = pd.PixelDrivenRayTransform(
+        square(240, "float32"), A.geometry, pixel="area", profile="box"
+    )
+    data, truth = (
+        apply(fine, exact.cell_averages(phantom, fine.domain)),
+        exact.cell_averages(phantom, A.domain),
+    )
+    data = data + rng.normal(0, sigma * data.max(), data.shape)
+    weight = pd.tv_weight(A, data)
+    errors = [
+        relative(pd.reconstruct_tv(A, data, weight * 3**n, steps=60), truth) for n in range(-2, 3)
+    ]
+    assert errors[2] < 1.6 * min(errors)
+    assert relative(pd.reconstruct_tv(A, data, "auto", steps=60), truth) == errors[2]
+    data[:, 50] = np.nan
+    assert pd.tv_weight(A, data, ray_weights=np.isfinite(data)) == pytest.approx(weight, rel=0.3)
+
+
+def test_a_margin_for_a_long_object():
+    A = pd.PixelDrivenRayTransform(cube(32, "float32"), cone(60, (48, 36)), pixel="auto")
+    u, v = A.geometry.det_grid.meshgrid
+    chords = 2 * np.sqrt(
+        np.maximum(0.7**2 - (4 * u) ** 2 / (64 + u**2), 0) * (1 + v**2 / (64 + u**2))
+    )
+    data = np.broadcast_to(chords, A.range.shape)
+    with pytest.warns(UserWarning, match='past the image along axis 2.*margin="auto"'):
+        assert as_numpy(pd.reconstruct_tv(A, data))[12:20, 12:20, 0].mean() > 1.3
+    for margin in "auto", (0, 0, 16):
+        found = as_numpy(pd.reconstruct_tv(A, data, margin=margin))
+        assert found[12:20, 12:20].mean(axis=(0, 1)) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("pixel", ["auto", "sinc"])
+def test_a_margin_for_a_wide_object(pixel):
+    geometry = tomo.Parallel2dGeometry(part(0, np.pi, 120), part(-0.5, 0.5, 64))
+    space = odl.uniform_discr([-0.5] * 2, [0.5] * 2, (64, 64), dtype="float32")
+    A, phantom = pd.PixelDrivenRayTransform(space, geometry, pixel=pixel), exact.shepp_logan()
+    data, truth = exact.sinogram(phantom, A), as_numpy(exact.cell_averages(phantom, space))
+    inside = sum(x * x for x in space.meshgrid) < 0.5**2
+
+    def error(x):
+        return (as_numpy(x) - truth)[inside].std() / np.sqrt(np.mean(truth[inside] ** 2))
+
+    with pytest.warns(UserWarning, match="reaches past the image"):
+        assert error(pd.reconstruct_tv(A, data, 0.1, steps=50)) > 0.3
+    assert error(pd.reconstruct_tv(A, data, "auto", margin="auto")) < 0.07
+
+
+def test_an_object_within_the_image_gets_no_margin():
+    A = pd.PixelDrivenRayTransform(square(32, "float32"), fan(40, 50), pixel="auto")
+    pd.reconstruct_tv(A, A(A.domain.one()))  # it fills the image, but needs no warning
+    data = exact.sinogram(exact.disc(0.8), A)
+    plain = pd.reconstruct_tv(A, data, steps=20)
+    assert_close(pd.reconstruct_tv(A, data, steps=20, margin="auto"), plain, 0)
+
+
 def test_memory_and_equal_bits():
     A, B = (
         pd.PixelDrivenRayTransform(cube(72, "float32"), cone(40, (80, 80)), pixel="auto", threads=n)
@@ -149,6 +226,8 @@ def test_memory_and_equal_bits():
         ),
         ("`data` .* transposed", {"data": np.ones((30, 18))}),
         ("`weight` is 0", {"weight": 0}),
+        ("`weight` is 'best'", {"weight": "best"}),
+        ("`margin` is 0.5", {"margin": 0.5}),
         ("`x0` holds NaN", {"x0": np.full((20, 20), np.nan)}),
         ("`ray_weights` has the shape", {"ray_weights": np.ones(18)}),
         ("`ray_weights` must be", {"ray_weights": -np.ones(30)}),

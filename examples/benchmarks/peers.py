@@ -88,8 +88,8 @@ def gratopy(A: pd.PixelDrivenRayTransform) -> Job | None:
     return lambda: gratopy.backprojection(gratopy.forwardprojection(x, settings), settings).get()
 
 
-def rtk(A: pd.PixelDrivenRayTransform) -> Job | None:
-    """Joseph's forward projector and the voxel-based backprojector, on a circular cone beam."""
+def rtk(A: pd.PixelDrivenRayTransform, *, fdk: bool = False) -> Job | None:
+    """Joseph's projector and the voxel-based backprojector, or FDK, on a circular cone beam."""
     if not find_spec("itk"):
         return None
     import itk
@@ -121,4 +121,9 @@ def rtk(A: pd.PixelDrivenRayTransform) -> Job | None:
         back = RTK.BackProjectionImageFilter[kind, kind].New()
         return apply(back, as_image(np.zeros(A.domain.shape, "float32"), *voxels), data)
 
-    return job
+    def invert() -> Any:
+        zeros, data = np.zeros(A.domain.shape, "float32"), np.ones(A.range.shape, "float32")
+        inverse = RTK.FDKConeBeamReconstructionFilter[kind].New()
+        return apply(inverse, as_image(zeros, *voxels), as_image(data, *bins))
+
+    return invert if fdk else job

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import odl
 from odl.applications import tomo
+from scipy.spatial.transform import Rotation
 
 import odl_pixeldriven as pd
 
@@ -22,6 +23,7 @@ ROLL = [
     (-np.sin(np.pi / 180), 0, np.cos(np.pi / 180)),
 ]
 part = odl.uniform_partition
+TIP = Rotation.from_euler("xyz", [0.5] * 3, degrees=True).apply([(1, 0, 0), (0, 0, 1)])
 
 
 def sized(n: int) -> int:
@@ -75,16 +77,34 @@ def cone(
     *,
     shift: float = 0,
     length: int = 1,
+    bins: int | None = None,
     **options: Any,
 ) -> pd.PixelDrivenRayTransform:
     """Return a circular scan of a cube, or a helical one of a volume of a greater `length`."""
     half = np.array([0.4 if "det_curvature_radius" in geometry else 3.2, 3.2])
-    panel = part((shift - 1) * half, (shift + 1) * half, [sized(3 * n // 2)] * 2)
+    panel = part((shift - 1) * half, (shift + 1) * half, [sized(bins or 3 * n // 2)] * 2)
     climb = {"pitch": 2, "offset_along_axis": -length} if length > 1 else {}
     scan = tomo.ConeBeamGeometry(
         part(0, 2 * np.pi * length, sized(views)), panel, 4, 4, **climb, **geometry
     )
     return pd.PixelDrivenRayTransform(box(n, n * length, length), scan, **options)
+
+
+def above_a_panel(laminography: bool, **options: Any) -> pd.PixelDrivenRayTransform:
+    """Return a source on an arc over a fixed panel, or a beam at 30° to the plane of rotation."""
+    turn, step = np.linspace(0, 2 * np.pi, sized(120), endpoint=False), 6.4 / sized(192)
+    cos, sin = np.cos(turn), np.sin(turn)
+    if laminography:
+        sources = np.column_stack([np.sqrt(12) * cos, np.sqrt(12) * sin, 0 * turn + 2])
+        centres, u = -sources, np.column_stack([-sin, cos, 0 * turn])
+        v = np.cross(sources / 4, u)
+    else:
+        sources = 4 * np.column_stack([np.sin(0.4 * cos), 0 * turn, np.cos(0.4 * cos)])
+        centres, u, v = (np.tile(x, (len(turn), 1)) for x in ([0, 0, -4], [1, 0, 0], [0, 1, 0]))
+    poses = {"sources": sources, "centres": centres, "u": step * u, "v": step * v}
+    return pd.PixelDrivenRayTransform.from_vectors(
+        box(128, 128), (sized(192),) * 2, **poses, **options
+    )
 
 
 #: Functions of a model's options.
@@ -95,10 +115,19 @@ PROBLEMS: dict[str, Callable[..., pd.PixelDrivenRayTransform]] = {
     ),
     "fan, 512², 360 views": lambda **m: plane("fan", **m),
     "fan, 509², off centre, uneven": lambda **m: plane("fan", 509, 353, 761, odd=True, **m),
+    "fan with an arc, 512²": lambda **m: plane("curved", **m),
     "cone, 128³, 120 views": lambda **m: cone(128, 120, {}, **m),
     "cone, 125³, off centre": lambda **m: cone(125, 113, {}, shift=0.1, **m),
     "helix, 128² × 512, 240 views": lambda **m: cone(128, 240, {}, length=4, **m),
     "cone, rolled by 1°": lambda **m: cone(128, 120, {"det_axes_init": ROLL}, **m),
+    "cone of 51³, rolled by 1°": lambda **m: cone(51, 120, {"det_axes_init": ROLL}, bins=192, **m),
+    "cone, tipped by 0.5°": lambda **m: cone(128, 120, {"det_axes_init": TIP}, **m),
+    "cone about x": lambda **m: cone(128, 120, {"axis": (1, 0, 0)}, **m),
+    "cone, panel turned by 90°": lambda **m: cone(
+        128, 120, {"det_axes_init": [(0, 0, 1), (-1, 0, 0)]}, **m
+    ),
+    "tomosynthesis, 128³": lambda **m: above_a_panel(False, **m),
+    "laminography, 128³": lambda **m: above_a_panel(True, **m),
     "cone, tilted axis": lambda **m: cone(128, 60, {"axis": (1, 1, 1)}, **m),
     "stack, 256² × 64, 180 views": lambda **m: stack(256, 64, 180, **m),
     "stack, 256² × 17": lambda **m: stack(256, 17, 180, **m),

@@ -1,13 +1,15 @@
-"""What is built on the projections: total variation, and scikit-image's functions."""
+"""What is built on the projections: total variation, FDK, and scikit-image's functions."""
 
+import tempfile
 import time
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import odl
+import peers
 from odl import functionals
-from problems import MODELS, QUICK, cone, plane, sized
+from problems import MODELS, QUICK, cone, plane, random_element, sized
 from timing import duration, race, table
 
 import odl_pixeldriven as pd
@@ -83,6 +85,73 @@ def total_variation() -> None:
         "Total variation, to within 1% of the minimiser",
         ["", "`reconstruct_tv`", "ODL's `pdhg`", "ratio"],
         rows,
+    )
+
+
+def fdk() -> None:
+    A = cone(256, 360, {}, **MODELS["area, box"])
+    F, data, peer = pd.fbp_op(A), random_element(A.range), peers.rtk(A, fdk=True)
+    F(data)
+    ours, *theirs = race({"ours": lambda: F(data)} | ({"RTK": peer} if peer else {}), 1).values()
+    cells = [f"{duration(t)}, {t / ours:.0f}×" for t in theirs] or [""]
+    table("FDK", ["", "ours", "RTK"], [["256³, 360 views", duration(ours), *cells]])
+
+
+def against_svmbir() -> None:
+    """Give each its best weight for a noisy parallel scan, and let each stop by itself."""
+    if QUICK or not find_spec("svmbir"):
+        return
+    import svmbir
+
+    space, angles = odl.uniform_discr([-128] * 2, [128] * 2, [256] * 2, "float32"), np.arange(180)
+    truth, rows = odl.phantom.shepp_logan(space, modified=True).data, []
+    bins = odl.uniform_partition(-128, 128, 256)
+    A = pd.PixelDrivenRayTransform.from_angles(space, angles, bins, degrees=True, pixel="auto")
+    with tempfile.TemporaryDirectory() as folder:
+        theirs = {"angles": np.deg2rad(angles), "svmbir_lib_path": folder, "verbose": 0}
+        solvers = {  # each on the data of its own projector
+            "`reconstruct_tv`": (
+                A(truth).data,
+                lambda data, k: pd.reconstruct_tv(A, data, 2.0**k).data,
+            ),
+            "svmbir": (
+                svmbir.project(truth[None], num_channels=256, **theirs),
+                lambda data, k: svmbir.recon(data, sharpness=k, p=1.0, T=0.1, **theirs)[0],
+            ),
+        }
+        for name, (clean, solve) in solvers.items():
+            data = np.random.default_rng(0).normal(clean, 0.01 * clean.max()).astype("float32")
+            errors = {k: np.linalg.norm(solve(data, k) - truth) for k in range(-4, 4)}
+            best = min(errors, key=errors.get)
+            seconds = race({name: lambda f=solve, y=data, k=best: f(y, k)}, 3)[name]
+            rows.append([name, duration(seconds), f"{errors[best] / np.linalg.norm(truth):.1%}"])
+    table("Total variation and svmbir, 256², 180 views", ["", "time", "image error"], rows)
+
+
+def on_dask() -> None:
+    if QUICK or not find_spec("distributed"):
+        return
+    import distributed
+
+    A, times = cone(256, 240, {}, **MODELS["area, box"], threads=1), {}
+    data = A(odl.phantom.shepp_logan(A.domain, modified=True)).data
+
+    def seconds(solve: Any, **options: Any) -> float:
+        clock = []
+        solve(A, data, steps=4, callback=lambda _: clock.append(time.perf_counter()), **options)
+        return float(np.median(np.diff(clock)))
+
+    times["one thread, in memory"] = seconds(pd.reconstruct_tv)
+    for name, count in ("one worker", 1), ("two workers", 2):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            distributed.Client(n_workers=count, threads_per_worker=1, dashboard_address=None),
+        ):
+            times[name] = seconds(pd.chunked.reconstruct_tv, store=folder)
+    table(
+        "Total variation on Dask, 256³, 240 views: a step",
+        list(times),
+        [list(map(duration, times.values()))],
     )
 
 

@@ -2,7 +2,7 @@
 
 Unless a table says otherwise, a time is that of forward plus adjoint through ODL, in float32,
 at 512² pixels, 360 views and 768 bins. Peers: pip install astra-toolbox scikit-image ducc0 gratopy
-itk-rtk; gratopy also needs an OpenCL CPU driver, such as Debian's pocl-opencl-icd.
+itk-rtk svmbir; gratopy also needs an OpenCL CPU driver, such as Debian's pocl-opencl-icd.
 """
 
 import argparse
@@ -36,6 +36,9 @@ def main() -> None:
         "panels": projections.cylinders,
         "fourier": projections.fourier,
         "solvers": reconstructions.total_variation,
+        "svmbir": reconstructions.against_svmbir,
+        "dask": reconstructions.on_dask,
+        "fdk": reconstructions.fdk,
         "fbp": reconstructions.scikit_image,
         "overheads": overheads.overheads,
         "large": projections.large,

@@ -54,11 +54,14 @@ class Matrix:
 def _rebuilt(A: Any, verb: str) -> odl.Operator:
     """Return the same expression, with our operators in place of any ``RayTransform``."""
     if isinstance(A, _PAIRS):
-        return type(A)(_rebuilt(A.left, "contains"), _rebuilt(A.right, "contains"))
+        left, right = _rebuilt(A.left, "contains"), _rebuilt(A.right, "contains")
+        return A if left is A.left and right is A.right else type(A)(left, right)
     if isinstance(A, _LEFT + _RIGHT):
-        return type(A)(
-            _rebuilt(A.operator, "contains"), A.scalar if hasattr(A, "scalar") else A.vector
+        inner, factor = (
+            _rebuilt(A.operator, "contains"),
+            A.scalar if hasattr(A, "scalar") else A.vector,
         )
+        return A if inner is A.operator else type(A)(inner, factor)
     operator = unwrapped(A)
     if isinstance(operator, ArrayOperator) or (
         verb == "contains" and isinstance(A, odl.ScalingOperator)

@@ -1,9 +1,11 @@
 """The PyTorch module. Only `as_torch_module` imports this file.
 
 Tracers must see the product as one opaque operation, and not step into NumPy. Such an operation
-takes no Python objects, so it gets a key to the operator.
+takes no Python objects, so it gets a key to the operator. All modules of one operator share their
+key, and so their compiled graphs.
 """
 
+import copy
 import uuid
 import weakref
 from typing import Any
@@ -18,8 +20,26 @@ from . import as_torch_module
 from .matrix import Matrix
 
 _OPERATORS: weakref.WeakValueDictionary[str, odl.Operator] = weakref.WeakValueDictionary()
-#: A traced graph holds only the key, and may outlive its module. These stay for its sake.
+_KEYS: weakref.WeakKeyDictionary[odl.Operator, str] = weakref.WeakKeyDictionary()
+#: An exported graph holds only the key, and may outlive its module. These stay for its sake.
 _TRACED: dict[str, odl.Operator] = {}
+
+
+def _key_of(operator: odl.Operator) -> str:
+    """Return the same key for the same operator, and for the same expression of operators."""
+    kind = type(operator).__name__
+    if isinstance(operator, odl.OperatorSum | odl.OperatorComp):
+        return f"{kind}({_key_of(operator.left)}, {_key_of(operator.right)})"
+    if isinstance(operator, odl.OperatorLeftScalarMult | odl.OperatorRightScalarMult):
+        return f"{kind}({_key_of(operator.operator)}, {operator.scalar!r})"
+    return _KEYS.setdefault(operator, uuid.uuid4().hex)
+
+
+def _keep_for_graph(key: str) -> None:
+    """Keep an operator for a graph, unless that is `torch.compile`'s, which runs with a module."""
+    exporting = getattr(torch.compiler, "is_exporting", lambda: True)()
+    if exporting or not torch.compiler.is_compiling():
+        _TRACED[key] = _OPERATORS[key]
 
 
 def _matrix(key: str, transposed: bool) -> Matrix:
@@ -40,7 +60,8 @@ def product(x: torch.Tensor, key: str, transposed: bool) -> torch.Tensor:
 @product.register_fake
 def _shape_of_product(x: torch.Tensor, key: str, transposed: bool) -> torch.Tensor:
     matrix = _matrix(key, transposed)
-    _TRACED[key] = matrix.operator
+    if not x.is_meta:
+        _keep_for_graph(key)
     return x.new_empty((*x.shape[: x.ndim - len(matrix.in_shape)], *matrix.T.in_shape))
 
 
@@ -50,7 +71,7 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(x: torch.Tensor, key: str, transposed: bool) -> torch.Tensor:
         if get_proxy_mode() is not None or torch.jit.is_tracing():
-            _TRACED[key] = _OPERATORS[key]
+            _keep_for_graph(key)
         return product(x, key, transposed)
 
     @staticmethod
@@ -95,10 +116,10 @@ class OperatorModule(torch.nn.Module):
 
     @operator.setter
     def operator(self, operator: odl.Operator) -> None:
-        self._operator, self._key = operator, uuid.uuid4().hex
+        self._operator, self._key = operator, _key_of(operator)
         self._shape = tuple(map(int, operator.domain.shape))
         self._dtype = getattr(torch, dtype_of(operator.domain).name)
-        _OPERATORS[self._key] = operator
+        self._registered = _OPERATORS.setdefault(self._key, operator)  # keeps the key alive
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Apply the operator to the last dimensions of `x`."""
@@ -110,14 +131,19 @@ class OperatorModule(torch.nn.Module):
             raise ValueError(f"`x`, apart from its batch dimensions, {fault}")
         if x.is_complex() and not dtype.is_complex:
             raise TypeError("`x` is complex but the operator is real; build it on a complex space")
-        result = _apply(x.to("cpu", dtype), self._key)
+        result = _apply(x.to("meta" if x.is_meta else "cpu", dtype), self._key)
         alike = x.is_complex() if dtype.is_complex else x.is_floating_point()
         return result.to(x.device, x.dtype if alike else dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        own = "_operator", "_key", "_shape", "_dtype", "_compiled_call_impl"
+        own = "_operator", "_registered", "_key", "_shape", "_dtype", "_compiled_call_impl"
         state = {name: value for name, value in vars(self).items() if name not in own}
         return as_torch_module, (self.operator,), state  # saved models then name nothing private
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "OperatorModule":
+        twin = memo[id(self)] = OperatorModule(self.operator)  # operators never change
+        twin.__dict__.update(copy.deepcopy(self.__reduce__()[2], memo))
+        return twin
 
     def extra_repr(self) -> str:
         """Describe the operator."""

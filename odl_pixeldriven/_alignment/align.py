@@ -37,7 +37,7 @@ def align(
     It reconstructs coarse images and moves each view's detector until the projections match the
     data, which are never resampled. A move of the whole object would fit as well; of all such
     answers you get the one with the smallest shifts, so that the object stays where it was. Poses
-    that fit no better than those of `A` are not taken.
+    that fit no better than those of `A` are not taken, nor shifts that the noise explains.
 
     Parameters
     ----------
@@ -80,7 +80,7 @@ def align(
         raise ValueError(
             "`A` has a curved detector, which `align` cannot move; resample to a flat one"
         )
-    names = (fit,) if isinstance(fit, str) else tuple(fit)
+    names: tuple[str, ...] = (fit,) if isinstance(fit, str) else tuple(fit)
     for name in names or [None]:
         check_choice(name, "fit", ("shift", "roll"))
     names = tuple(name for name in names if name != "roll" or len(engine.image.shape) == 3)

@@ -1,7 +1,7 @@
 """Projection matching at one level of detail: least squares for the image and the poses at once.
 
 For small corrections ``δ`` the data are ``A x + J δ``, where ``J`` holds the slopes of the current
-projections. Fitting ``x`` and ``δ`` in turns crawls, since the image absorbs most of a smooth drift.
+projections. Fitting ``x`` and ``δ`` in turns crawls, as the image absorbs most of a smooth drift.
 So ``δ`` is eliminated, by taking the span of ``J`` out of the residual, and conjugate gradients
 solve for ``x`` alone. The residual is weighted by a ramp along the bins, which makes them quick.
 """
@@ -214,6 +214,17 @@ class Level:
             poses.shifts + along / self._rays.bins.step,
             poses.roll + float(np.clip(roll, -0.1, 0.1)),
         )
+
+    def noise(self, poses: Poses, fit: tuple[str, ...], steps: int) -> Poses:
+        """Return the corrections that noise alone would get: the misfits, with random signs."""
+        self._aim(poses)
+        data, model = self.data, self._forward(self._x)
+        signs = np.random.default_rng(0).choice(
+            np.array([-1, 1], "float32"), (len(data), *(1,) * (data.ndim - 1))
+        )
+        self.data = model + signs * (data - model)
+        found, self.data = self.improved(poses, fit, steps), data
+        return Poses(found.shifts - poses.shifts, found.roll - poses.roll)
 
     def _turning(self, along_u: NDArray, along_v: NDArray) -> NDArray:
         """Return how the projections change as the panel rolls about its middle."""

@@ -12,8 +12,9 @@ from .._projectors import Options
 from .._projectors.threads import Tick
 from .matching import Level, Poses
 
-#: Bins across the coarsest detector, at least. Larger sinograms than this stop at merged pairs.
-COARSEST, LARGEST = 14, 2**18
+#: Bins across the coarsest detector, at least. A panel's bins stay merged in pairs, which tell its
+#: shifts to a few hundredths of a bin, if that leaves so many across.
+COARSEST, FINEST_PANEL = 14, 32
 #: Steps of conjugate gradients per step of the poses, and the most of those per level.
 STEPS, ROUNDS = 12, 10
 #: A level is done when the poses move by less than this many of its bins.
@@ -22,6 +23,10 @@ SETTLED = 0.02
 BLANK, LOST = 0.15, 30.0
 #: The second search starts this many bins away.
 DETOUR = 1.5
+#: Shifts below so many bins are left out if the noise alone would bring them about.
+SLIGHT = 0.3
+#: A roll that moves the panel's edge by fewer bins is not worth the slower kernel.
+SMALLEST_ROLL = 0.02
 
 
 class Result(NamedTuple):
@@ -29,7 +34,7 @@ class Result(NamedTuple):
 
     poses: Poses
     unplaced: NDArray  #: the views that keep their pose
-    doubt: float  #: in bins: how far away a second search ended
+    doubt: float  #: in bins: how far away a second search ended, or the level before the last
 
 
 def search(
@@ -59,7 +64,7 @@ def search(
             placed &= ~lost
             if not lost.any():
                 break
-        poses = _anchored(found, image, rays, placed)
+        coarser, poses = poses, _anchored(found, image, rays, placed)
         if factor == factors[min(1, len(factors) - 1)] and "shift" in fit:
             start = Poses(poses.shifts + _detour(rays, factor) * placed[:, None], poses.roll)
             second = _anchored(
@@ -68,6 +73,13 @@ def search(
             doubt = _rms(second.shifts - poses.shifts)
         if tick is not None:
             tick(0.9 * cost)
+
+    if len(factors) > 1:
+        doubt = max(doubt, _rms(poses.shifts - coarser.shifts) / factors[-1])
+    shifts = poses.shifts
+    if _rms(shifts) < min(SLIGHT, 2 * _rms(level.noise(found, fit, STEPS).shifts)):
+        shifts = np.zeros_like(shifts)
+    poses = Poses(shifts, poses.roll * (abs(poses.roll) * max(rays.bins.shape) / 2 > SMALLEST_ROLL))
 
     def misfit(own: Poses) -> float:
         level.start(own)
@@ -78,7 +90,7 @@ def search(
 
 def _factors(shape: tuple[int, ...]) -> list[int]:
     coarsest = max(int(math.log2(max(shape[1:]) / COARSEST)), 0)
-    finest = min(len(shape) == 3 and math.prod(shape) > LARGEST, coarsest)
+    finest = min(len(shape) == 3 and max(shape[1:]) >= 2 * FINEST_PANEL, coarsest)
     return [2**n for n in range(coarsest, finest - 1, -1)]
 
 

@@ -215,7 +215,7 @@ def _is_in_memory(sinogram: Any) -> bool:
 
 
 class _Reading:
-    """Computes an array of one chunk within a single task, which then shares nothing with others."""
+    """Computes an array of one chunk within a single task, which shares nothing with others."""
 
     def __init__(self, array: Any) -> None:
         self._key = array.name, 0, 0, 0

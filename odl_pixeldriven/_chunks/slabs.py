@@ -75,4 +75,4 @@ def rays_in(rays: Rays, window: Window) -> Rays:
 def projector_for(slab: Grid, rays: Rays, options: Options, stack: bool = False) -> Projector:
     """Return the projector of one slab."""
     table = build_table(slab, rays, options.degree, options.area, stack=stack)
-    return make_projector(table, on_this_worker(options))
+    return make_projector(table, on_this_worker(options), (slab, rays))

@@ -71,7 +71,7 @@ class Store:
 
 
 def checksum(array: Any) -> Any:
-    """Return a lazy number that tells Dask arrays apart by their values, however they are chunked."""
+    """Return a lazy number that tells Dask arrays apart by their values, in any chunks."""
     rng = np.random.default_rng(0)
     keys = [rng.bit_generator.random_raw(n) | 1 for n in array.shape]
     ones = ((1,) * n for n in array.numblocks)

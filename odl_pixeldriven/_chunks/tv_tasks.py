@@ -157,7 +157,7 @@ class Tasks:
         return z[self.slabs[k], None, None] & x[:, None] & y
 
     def _batches(self, k: int) -> Iterator[tuple[slice, Window, Projector]]:
-        """Yield the views of each row of tiles, the part of it that a slab meets, and its projector."""
+        """Yield the views of each row of tiles, what a slab meets of it, and its projector."""
         slab, window = self.grid.cut(self.slabs[k]), self.windows[k]
         for views in cut(len(self.rays.origin), self.tile[0]):
             if window is not None and (own := window.within(views, window.rows)):

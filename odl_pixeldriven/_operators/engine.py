@@ -53,7 +53,7 @@ class Engine:
             period=period_of(self.image, self.scan) if setup.pixel == "sinc" else None,
         )
         self.table = build_table(self.image, self.rays, self.options.degree, self.options.area)
-        self.projector = make_projector(self.table, self.options)
+        self.projector = make_projector(self.table, self.options, (self.image, self.rays))
         self.flat_shape = (len(self.rays.origin), *self.rays.bins.shape)
         #: Pixel-views per call.
         self.work = setup.domain.size * len(self.rays.origin) * (2 if self.dtype.kind == "c" else 1)

@@ -136,8 +136,8 @@ class VolumeProjector(_BrickProjector):
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
         self.slow_paths.append(
-            "the panel is tipped, or its second axis is far from z, or its rows are far from the "
-            "voxels' height, so each voxel scatters and gathers by itself"
+            "no axis of the volume lies in the panel's plane and along its bins, or the bins are "
+            "far from the voxels' size, so each voxel scatters and gathers by itself"
         )
         self._keep_accurate()
         if table.beam == ARC:

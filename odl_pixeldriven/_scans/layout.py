@@ -46,7 +46,8 @@ def completed(scanner: Scanner, data: Any, angles: NDArray) -> Scanner:
         value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
         if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
             raise ValueError(f"`{name}` is {value!r}; pass a finite number, or leave it out")
-        scanner = scanner._replace(**{name: value if value is None else float(value)})
+        plain: Any = value if value is None else float(value)
+        scanner = scanner._replace(**{name: plain})
     if abs(scanner.roll or 0) > LARGEST_ROLL:
         raise ValueError(
             f"`roll` is {scanner.roll:g}, but it is in radians even with `degrees=True`; convert "

@@ -18,7 +18,7 @@ VIEWS, BINS, ACROSS, BEYOND = 128, 96, 17, 24
 #: Rays below this share of the largest line integral see air.
 AIR = 0.05
 #: An object that fills the detector is given so many times its width, at least and at most.
-NARROWEST, WIDEST = 1.3, 2.0
+NARROWEST, WIDEST = 1.3, 2.1
 
 
 def enlarged(image: Grid, margins: NDArray) -> Grid:
@@ -69,11 +69,22 @@ def margins_for(image: Grid, rays: Rays, data: Any, weights: Any = None) -> NDAr
         found = _emptiest(rays, values, lines.reshape(-1, len(spots))).reshape(-1, BEYOND)
         if (length := np.cumprod(found > AIR, axis=1).sum(axis=1).max()) < BEYOND:
             depth = depths[length]
-        else:  # as wide as the disc whose chords fall off so slowly
-            width = 1.1 / np.sqrt(max(1 - min(found[:, -1].max(), 1) ** 2, 1e-9))
-            depth = np.interp(width, [NARROWEST, WIDEST], room)
+        else:
+            depth = np.interp(_width(values), [NARROWEST, WIDEST], room)
         margins[axis, side] = max(np.ceil(depth / image.step[axis]), 0)
     return margins
+
+
+def _width(values: NDArray) -> float:
+    """Return the width, in detectors, of the disc whose chords fall off as the outer bins do."""
+    others = (0, *range(2, values.ndim))
+    seen = np.isfinite(values)
+    squares = (values.sum(others, where=seen) / np.maximum(seen.sum(others), 1)) ** 2
+    places = np.linspace(-1, 1, len(squares)) ** 2
+    outer = min(max(len(squares) // 10, 1), len(squares) - 1)
+    fall = min(squares[outer] - squares[0], squares[-1 - outer] - squares[-1])
+    edge = max(squares[0], squares[-1])
+    return float(1.1 * np.sqrt(1 + edge * (1 - places[outer]) / fall)) if fall > 0 else np.inf
 
 
 def _emptiest(rays: Rays, values: NDArray, points: NDArray) -> NDArray:

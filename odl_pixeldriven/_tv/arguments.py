@@ -60,7 +60,8 @@ class Problem:
     def ramp(self, steps: Steps) -> NDArray:
         """Return the shape of the dual step."""
         pixels = max(enlarged(self.image, self.margins).shape[:2])
-        return ramp_for(*self.data.shape[:2], pixels, float(steps.typical[0]))
+        views, bins = self.data.shape[:2]
+        return ramp_for(views, bins, pixels, float(steps.typical[0]))
 
     def method(self, norms: tuple[float, float], ramp: NDArray, bound: float) -> Method:
         """Return the solver's constants."""

@@ -31,7 +31,7 @@ class Solver:
         if problem.margins.any():
             options = problem.options_for(engine)
             table = build_table(self._grid, engine.rays, options.degree, options.area)
-            self._projector = make_projector(table, options)
+            self._projector = make_projector(table, options, (self._grid, engine.rays))
 
     def start(self, x0: NDArray | None) -> None:
         """Work out the steps, and set up the variables."""

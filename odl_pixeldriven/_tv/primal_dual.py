@@ -1,4 +1,4 @@
-"""The steps of a primal-dual solver for least squares plus total variation, on any part of an array.
+"""The steps of a primal-dual solver for least squares plus total variation, on parts of arrays.
 
 It is Chambolle and Pock's method with three changes. The dual step is a ramp filter, which undoes
 the blur of backprojection, so that fine detail converges as fast as coarse. The primal step
@@ -25,8 +25,8 @@ from .._projectors.threads import Tick, run_plainly
 #: The first primal step per pixel across the image, at the weight 1. Weaker weights take more.
 STRIDE, STRIDE_POWER = 0.45, -0.3
 #: Long steps fill in the image, and short ones settle data that no image fits. So after this many,
-#: they shrink like one over their number, to this share. From then on they are over-relaxed.
-LONG_STEPS, SHORTEST, RELAXATION = 4, 0.35, 1.75
+#: they shrink like one over their number, to this share in 2D or 3D, and are over-relaxed.
+LONG_STEPS, SHORTEST, RELAXATION = 4, {2: 0.35, 3: 0.15}, 1.75
 #: Pairs of projections for the dual step's bound, and a margin for what they may miss.
 BOUNDING_PAIRS, MARGIN = 6, 1.15
 #: Half waves across the image, per view, up to which neighbouring views see the same.
@@ -67,7 +67,7 @@ def first_guess(shape: tuple[int, ...], slices: range, dtype: str) -> NDArray:
 
 
 def visibility(seen: NDArray, usual: float) -> NDArray:
-    """Return how much each pixel counts in the test for the end, from the backprojection of ones."""
+    """Return how much each pixel counts in the test for the end, given the backprojected ones."""
     return (255 * np.clip(10 * seen / max(usual, 1e-30) - 9, 0, 1)).astype(np.uint8)
 
 
@@ -87,13 +87,15 @@ class Method:
 
     @property
     def sweeps(self) -> int:
-        """Sweeps of denoising per step. They overshoot on the finest detail, so they come in pairs."""
+        """Sweeps of denoising per step. They overshoot on the finest detail, so come in pairs."""
         return int(np.clip(self.views // SWEEP_COST, FEWEST_SWEEPS, MOST_SWEEPS)) // 2 * 2
 
     def stride(self, step: int) -> float:
         """Return the length of the primal step."""
         first = STRIDE * np.median(self.image.shape) * max(self.weight, 1e-3) ** STRIDE_POWER
-        return float(max(first * np.clip(LONG_STEPS / step, SHORTEST, 1), 1.0))
+        return float(
+            max(first * np.clip(LONG_STEPS / step, SHORTEST[len(self.image.shape)], 1), 1.0)
+        )
 
     def relaxation(self, step: int) -> float:
         """Return how far the variables move, in steps."""
@@ -171,7 +173,7 @@ def distance(moves: list[float]) -> float:
 def iterate(
     take_step: Callable[[int], None], moves: list[float], steps: int, tolerance: float, tick: Tick
 ) -> float:
-    """Take steps, each of which adds to `moves`, until the end. Return the `distance` that is left."""
+    """Take steps, each of which adds to `moves`, and return the `distance` that is left."""
     done = 0.0
     while len(moves) < steps:
         if len(moves) >= FEWEST_STEPS and tolerance and distance(moves) <= tolerance:

@@ -1,5 +1,6 @@
 """A weight for total variation, from the noise and the detail that the data show."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,18 +16,28 @@ MERGED = 4
 
 
 class Traits(NamedTuple):
-    """What the weight depends on. Noise and detail are shares of the data's root mean square."""
+    """What the weight depends on. The first three are shares of the data's root mean square."""
 
     noise: float  #: as white noise would have to be
     detail: float  #: of the object, as bends of its projections over a few bins
-    bins: float  #: across the image
+    edges: float  #: the line integrals at the emptier end of the detector
+    pixels: float  #: across the image
     views: int
 
 
 def automatic_weight(engine: Engine, data: Any, mask: Any) -> float:
-    """Return the weight whose image is likely to be nearest to the object."""
-    noise, detail, bins, views = traits_of(engine, data, mask)
-    return float(np.hypot(0.2, noise * bins / np.sqrt(views)))
+    """Return the weight whose image is likely to be nearest to the object.
+
+    One term is for the noise that a backprojection leaves in a pixel, and is smaller for an object
+    with more detail to lose. One is for what pixels cannot show of sharp edges, and one for what a
+    truncated scan leaves open. The first two were fitted to the simulations of
+    ``examples/benchmarks/weights.py``.
+    """
+    noise, detail, edges, pixels, views = traits_of(engine, data, mask)
+    detail = np.hypot(detail * pixels / 10, 0.2)  # about 1 for usual objects, at any size
+    for_noise = (noise * pixels / np.sqrt(views)) ** 1.5 / detail**0.6
+    for_edges = 0.035 * np.sqrt(pixels / 128) * detail
+    return math.hypot((0.88 if data.ndim == 2 else 0.65) * for_noise, for_edges, 0.4 * edges**2)
 
 
 def traits_of(engine: Engine, data: Any, mask: Any) -> Traits:
@@ -40,7 +51,7 @@ def traits_of(engine: Engine, data: Any, mask: Any) -> Traits:
         sample[np.asarray(np.broadcast_to(mask, data.shape)[rows][some]) <= 0] = np.nan
     pixels, step = float(np.median(engine.image.shape)), float(engine.table.steps.typical[0])
     if not (size := np.sqrt(np.mean(sample[np.isfinite(sample)] ** 2))) > 0:
-        return Traits(0.0, 0.0, pixels, count)
+        return Traits(0.0, 0.0, 0.0, pixels, count)
     fine = (sample / size).reshape(len(starts), length, *sample.shape[1:])
     merged = binned(sample / size, np.array([min(MERGED, sample.shape[1])]))
     merged = merged.reshape(len(starts), length, *merged.shape[1:])
@@ -52,15 +63,14 @@ def traits_of(engine: Engine, data: Any, mask: Any) -> Traits:
     bends = bends[np.isfinite(bends)]
     usual = np.mean(np.abs(bends)) if bends.size else 0.0
     detail = np.sqrt(max(usual**2 - 6 * noise**2 / MERGED * 2 / np.pi, 0))
-    return Traits(noise, float(detail), pixels, count)
+    edges = np.nan_to_num(np.moveaxis(sample[:, [0, -1]], 1, 0)).reshape(2, -1).mean(axis=1).min()
+    return Traits(noise, float(detail), float(max(edges, 0) / size), pixels, count)
 
 
 def _spread(runs: NDArray, views: int, bins: int) -> float:
     """Return the standard deviation of white noise, from differences of such orders."""
-    from math import comb
-
     views = min(views, runs.shape[1] - 1)
     found = np.abs(np.diff(np.diff(runs, views, axis=1), bins, axis=2))
     found = found[found > 0]  # neither NaN, nor air that was set to zero
-    gain = np.sqrt(comb(2 * views, views) * comb(2 * bins, bins))
+    gain = np.sqrt(math.comb(2 * views, views) * math.comb(2 * bins, bins))
     return float(np.median(found) / (0.6745 * gain)) if found.size else 0.0
