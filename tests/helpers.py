@@ -136,3 +136,7 @@ def use_kernels_of(A, B):
     if hasattr(mine, "_strip_spec") and mine.dtype == other.dtype:
         mine._strip_spec, mine._block_spec = other._strip_spec, other._block_spec
     return A
+
+
+def sweep(*cases):
+    return [pytest.param(*case, marks=pytest.mark.sweep) for case in cases]

@@ -1,6 +1,7 @@
 """Right answers that owe nothing to the package: the formulas, and ODL's own rays."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 
@@ -30,24 +31,34 @@ def response(offset, width, pixel, profile):
     return result
 
 
+def _turned_exactly(x, y, phi, radius):
+    """Return one point's offset and depth, rounded once, by rational arithmetic."""
+    x, y, phi = map(Fraction, (x, y, phi))
+    terms = [(-1) ** (n // 2) * phi**n / math.factorial(n) for n in range(60)]
+    cos, sin = sum(terms[::2]), sum(terms[1::2])
+    return float(x * cos + y * sin), float(y * cos - x * sin + Fraction(radius))
+
+
 def paper_matrix(space, geometry):
     """The paper's two formulas, word for word, for ODL's default orientation.
 
-    Next to a source they magnify rounding, so they are taken in extended precision.
+    Next to a source they magnify rounding, so the nearest pixels are placed exactly.
     """
-    x, y = space.points().T.astype(np.longdouble)
+    x, y = space.points().T
     s, delta = geometry.det_grid.coord_vectors[0][:, None], geometry.det_partition.cell_sides[0]
     rows = []
-    for phi in geometry.angles.astype(np.longdouble):
+    for phi in geometry.angles:
         t, factor = x * np.cos(phi) + y * np.sin(phi), 1.0
         if hasattr(geometry, "src_radius"):
             R_E, R = geometry.src_radius, geometry.src_radius + geometry.det_radius
             d = -x * np.sin(phi) + y * np.cos(phi) + R_E
             inside = x * x + y * y < R_E**2
+            for n in np.flatnonzero(inside & (d < 0.03 * R_E)):
+                t[n], d[n] = _turned_exactly(x[n], y[n], phi, R_E)
             d = np.where(inside, d, 1)
             t, factor = R * t / d, np.sqrt(s**2 + R**2) / d * inside
         rows.append(np.maximum(0, 1 - np.abs(t - s) / delta) * factor)
-    return space.cell_volume / delta * np.concatenate(rows).astype(float)
+    return space.cell_volume / delta * np.concatenate(rows)
 
 
 def _hit(geometry, angle, points):

@@ -170,7 +170,9 @@ def test_fbp_and_tv_take_the_result():
         return relative(ndimage.shift(found, move), wanted)
 
     assert error(B) < 0.15 < 0.3 < error(A)
-    assert relative(pd.fbp_op(B, filter_type="Hann")(data), wanted) < 0.25
+    with pytest.warns(UserWarning, match="right only for an object within 2"):  # in all views
+        direct = pd.fbp_op(B, filter_type="Hann")(data)
+    assert relative(direct, wanted) < 0.25
     only = pd.align(A, data, fit="shift").alignment
     assert (only.roll, only.shifts.shape) == (0, (60, 2))
 

@@ -177,6 +177,7 @@ def test_one_warning_and_the_middle_for_a_sixth_of_a_fan():
 
 @pytest.mark.parametrize("stop", [180, 360])
 @pytest.mark.parametrize(("rows", "degrees"), [(16, 2), (64, 8)])
+@pytest.mark.sweep
 def test_few_rows_and_large_rolls(stop, rows, degrees):
     rng, roll, angles = np.random.default_rng(0), np.deg2rad(degrees), np.arange(0, stop, 1.5)
     panel = bins_around(60.2, 128, 0.02).append(bins_around((rows - 1) / 2, rows, 0.02))
@@ -216,6 +217,7 @@ def random_verdict(seed, troubles):
     return verdict(data, given + start, centre, bin_width=width, **beam)
 
 
+@pytest.mark.sweep
 def test_random_scans_with_several_troubles():
     assert {random_verdict(seed, 0) for seed in range(9)} == {"right"}
     assert {random_verdict(seed, 1 + seed // 3 % 3) for seed in range(36)} == {"right", "objects"}

@@ -108,6 +108,7 @@ print(SOURCES, out.item())
 """
 
 
+@pytest.mark.sweep
 def test_an_upgrade_under_a_running_process_leaves_no_stale_code(tmp_path):
     def run(*args):
         return run_python("-c", EDITED, *args, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path)).split()

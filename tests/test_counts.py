@@ -107,6 +107,7 @@ def test_threads_and_memory():
     assert_array_equal(found, wanted)
 
 
+@pytest.mark.extras
 def test_is_lazy_on_dask_arrays():
     dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
     counts, flats, darks = scan(HEAD[:, None] * np.ones((8, 1)))
@@ -132,8 +133,16 @@ def test_refuses(message, arguments):
 
 
 @needs_scans
-def test_the_neutron_scans_two_bad_bins():
+def test_the_neutron_scans_three_bad_bins():
     counts = np.load(SCANS / "neutron.npz")["counts"]
     changed = pd.line_integrals(counts) != pd.line_integrals(counts, repair=False)
     assert np.flatnonzero(changed.mean(axis=0) > 0.5).tolist() == [314, 346]
-    assert changed.sum() < 2.05 * len(counts)
+    assert changed.sum() < 3.05 * len(counts)
+
+
+def test_a_pixel_that_is_dim_at_times_is_repaired_but_a_wire_is_not():
+    turn, bins = np.linspace(0, 2 * np.pi, 200)[:, None], np.arange(80)
+    wanted = 0.5 + 0.3 * (bins == 40) + 0.3 * (bins == np.rint(40 + 9 * np.sin(turn)))
+    counts = np.random.default_rng(0).poisson(4e4 * np.exp(-wanted)).astype(float)
+    counts[120:170, 12] *= 0.8
+    assert np.abs(pd.line_integrals(counts, 4e4) - wanted).max() < 0.04

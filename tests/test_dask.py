@@ -20,6 +20,7 @@ import odl_pixeldriven as pd
 from odl_pixeldriven import chunked
 from odl_pixeldriven._compat import as_numpy, tomo
 
+pytestmark = pytest.mark.extras
 dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
 h5py = pytest.importorskip("h5py")

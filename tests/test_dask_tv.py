@@ -16,6 +16,7 @@ from odl_pixeldriven import chunked
 from odl_pixeldriven._chunks.tv_tasks import Tasks
 from odl_pixeldriven._compat import as_numpy, tomo
 
+pytestmark = pytest.mark.extras
 dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
 pytest.importorskip("zarr")

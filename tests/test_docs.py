@@ -3,6 +3,8 @@
 import doctest
 import re
 import sys
+from importlib.metadata import version
+from importlib.util import find_spec
 
 import numpy as np
 import odl
@@ -18,40 +20,76 @@ SCRIPTS = [
     path for path in sorted(EXAMPLES.rglob("*.py")) if "def main(" in path.read_text("utf-8")
 ]
 PUBLIC = {
-    name: getattr(module, name)
+    f"{module.__name__}.{name}".partition(".")[2]: getattr(module, name)
     for module in (pd, pd.exact, pd.chunked, pd.skimage)
     for name in module.__all__
 }
 del PUBLIC["exact"], PUBLIC["chunked"]
 
+EXTRAS = {"torch": "torch", "dask": "distributed", "astra": "astra"}
+#: A block of the manual that imports one of these is left out without it. No other depends on it.
+NEIGHBOURS = "algotom", "deepinv"
+
 pytestmark = pytest.mark.skipif(OLD_ODL, reason="the manual and the examples import from ODL 1.0")
 
 
+def case(value, code, name):
+    """Mark the cases that have more to test with the extras, and the slow ones."""
+    marks = [pytest.mark.extras] * any(word in code for word in (*EXTRAS, *NEIGHBOURS))
+    slow = name in ("run", "convergence_3d", "compare_astra", "operator_norm", "rates")
+    return pytest.param(value, id=name, marks=marks + [pytest.mark.sweep] * slow)
+
+
 def skip_without_extras(code):
-    for word, module in ("torch", "torch"), ("dask", "distributed"), ("astra", "astra"):
+    for word, module in EXTRAS.items():
         if word in code:
             pytest.importorskip(module)
 
 
+def mend_torchvision():
+    """deepinv imports it, but its CUDA build fails beside torch's CPU build for lack of these."""
+    import torch
+
+    if torch.__version__.endswith("+cpu") and "+cpu" not in version("torchvision"):
+        for name in "nms", "qnms":
+            torch.library.define(f"torchvision::{name}", "(Tensor a, Tensor b, float c) -> Tensor")
+
+
 def python_blocks(page):
     blocks = re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text("utf-8"))
+    absent = [name for name in NEIGHBOURS if not find_spec(name)]
+    blocks = [block for block in blocks if not any(name in block for name in absent)]
     return "\n".join(sorted(blocks, key=lambda block: not block.startswith("# set-up")))
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [case(p, p.read_text("utf-8"), p.name) for p in PAGES if python_blocks(p)]
+)
 def test_pages_run(page, tmp_path, monkeypatch):
     code, names = python_blocks(page), {}
     skip_without_extras(code)
+    if "deepinv" in code:
+        mend_torchvision()
     monkeypatch.chdir(tmp_path)
     exec(compile(code, str(page), "exec"), names)
     assert any(isinstance(value, pd.PixelDrivenRayTransform) for value in names.values())
     if page.name == "scans.md":  # the phantom's brain is 0.03 per unit, or 0.015 per bin
         assert names["axis"].centre_bin == pytest.approx(29.5, abs=0.25)
-        assert names["image"].data[32, 32] == pytest.approx(0.03 * 0.5, rel=0.3)
-        assert names["volume"].data[24, 24, 24] == pytest.approx(0.03, rel=0.3)
+        assert names["image"].data[*np.array(names["image"].shape) // 2] == pytest.approx(
+            0.03 * 0.5, rel=0.3
+        )
+        for name, wanted in (
+            ("stack", 0.015),
+            ("preview", 0.015),
+            ("weighted", 0.015),
+            ("volume", 0.03),
+        ):
+            found = names[name].data
+            assert found[*np.array(found.shape) // 2] == pytest.approx(wanted, rel=0.3), name
+        assert np.abs(names["shifts"]).max() < 0.2
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", [case(name, x.__doc__, name) for name, x in PUBLIC.items()])
 def test_docstrings_run(name):
     skip_without_extras(PUBLIC[name].__doc__)
     runner = doctest.DocTestRunner()
@@ -67,15 +105,15 @@ def test_the_reference_lists_every_public_name():
     overview, details = (
         (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "docstrings.md")
     )
-    listed = re.findall(r"auto(?:class|function|exception):: [\w.]*?(\w+)\n", details)
+    listed = re.findall(r"auto(?:class|function|exception):: odl_pixeldriven\.([\w.]+)\n", details)
     assert sorted(listed) == sorted(PUBLIC)
-    assert all(re.search(rf"\| `(\w+\.)?{name}\b", overview) for name in PUBLIC)
+    assert all(re.search(rf"\| `{name}\b", overview) for name in PUBLIC)
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+@pytest.mark.parametrize("script", [case(s, s.read_text("utf-8"), s.stem) for s in SCRIPTS])
 def test_examples_run(script, tmp_path):
     if script.stem == "run":
-        assert run_example(script, "--quick").count("###") == 10
+        assert run_example(script, "--quick").count("###") == 11
         return
     if script.parent.name != "paper":
         skip_without_extras(script.read_text("utf-8"))
@@ -95,6 +133,7 @@ def test_the_papers_experiments_say_what_they_leave_out(name, tmp_path, monkeypa
 
 
 @pytest.mark.parametrize("kind", ["cone", "parallel3d"])
+@pytest.mark.extras
 def test_the_recipe_for_astras_vectors_in_3d(kind):
     """ASTRA's own helper makes the vectors, and its documented axes place the Gaussian."""
     astra = pytest.importorskip("astra")

@@ -188,6 +188,7 @@ def verdict(seed, troubles):
     return "right" if blob_error(F, A, centre) < 0.02 else f"wrong at seed {seed}"
 
 
+@pytest.mark.sweep
 def test_random_scans_with_several_troubles():
     assert {verdict(seed, 0) for seed in range(12)} == {"right"}
     assert {verdict(seed, 1 + seed % 3) for seed in range(60)} == {"right", "objects"}

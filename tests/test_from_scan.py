@@ -58,6 +58,7 @@ def test_volumes(roll, beam, kernel):
     assert B.domain.shape == (33, 33, 48 if kernel == "stack" else 24)
 
 
+@pytest.mark.extras
 def test_a_dask_array_gives_the_same_axis():
     da, angles = pytest.importorskip("dask.array"), np.arange(0, 360, 6)
     data = measure(angles, (64, 111), (30.4, 55), 0.025, 0.05)

@@ -21,6 +21,7 @@ from helpers import (
     relative,
     square,
     stack,
+    sweep,
     wobble,
     wobble_3d,
 )
@@ -79,6 +80,7 @@ def volume_geometries(bins):
 
 
 @pytest.mark.parametrize("name", volume_geometries(2))
+@pytest.mark.sweep
 def test_volumes_converge(name):
     centre, gaussian_errors, ball_errors = (0.1, -0.1, 0.05), [], []
     for n, bins in (40, 30), (96, 60):
@@ -98,8 +100,10 @@ def test_volumes_converge(name):
     [
         (PATHS[0], 2, {}, "complex128"),
         (PATHS[0], 70, {}, "float32"),
-        (PATHS[1 % len(PATHS)], 16, {"pixel": "area"}, "float64"),
-        (PATHS[-1], 32, {"profile": "quadratic"}, "float32"),
+        *sweep(
+            (PATHS[1 % len(PATHS)], 16, {"pixel": "area"}, "float64"),
+            (PATHS[-1], 32, {"profile": "quadratic"}, "float32"),
+        ),
     ],
 )
 def test_a_stack_equals_its_slices(monkeypatch, path, slices, model, dtype):
@@ -122,6 +126,7 @@ def test_the_papers_constructor():
 
 
 @pytest.mark.parametrize("make", [parallel, fan])
+@pytest.mark.extras
 def test_agrees_with_astra(make):
     pytest.importorskip("astra")
     space, geometry = square(128, "float32"), make(30, 400)

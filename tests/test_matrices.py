@@ -18,6 +18,7 @@ from helpers import (
     part,
     square,
     stack,
+    sweep,
     use_kernels_of,
     wobble,
     wobble_3d,
@@ -62,8 +63,14 @@ def problem(beam, ratio, dtype, shape=(37, 53)):
 
 @pytest.mark.parametrize(
     ("path", "beam", "dtype"),
-    [(path, *case) for path in PATHS for case in (("parallel", "float32"), ("fan", "float64"))]
-    + [(PATHS[0], "parallel", "float64"), (PATHS[0], "fan", "float32")],
+    [(PATHS[0], beam, dtype) for beam in ("parallel", "fan") for dtype in ("float32", "float64")]
+    + sweep(
+        *(
+            (path, *case)
+            for path in PATHS[1:]
+            for case in (("parallel", "float32"), ("fan", "float64"))
+        )
+    ),
 )
 def test_papers_sums_at_any_ratio(monkeypatch, path, beam, dtype):
     monkeypatch.setenv("ODL_PIXELDRIVEN_SIMD", path)
@@ -106,6 +113,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("beam", "pixel", "profile", "path", "dtype"), CASES)
+@pytest.mark.sweep
 def test_pixel_models_and_profiles(monkeypatch, beam, pixel, profile, path, dtype):
     monkeypatch.setenv("ODL_PIXELDRIVEN_SIMD", path)
     model = {"pixel": pixel, "profile": profile}
@@ -221,12 +229,14 @@ VOLUMES = {
 VOLUME_CASES = [(name, "point", "hat", PATHS[0], "float64") for name in VOLUMES]
 VOLUME_CASES += [
     *((name, "area", "box", PATHS[0], "float32") for name in VOLUMES),
-    ("rolled", "point", "quadratic", PATHS[1 % len(PATHS)], "float32"),
     ("cone", "point", "hat", PATHS[0], "float32"),
+]
+VOLUME_CASES += sweep(
+    ("rolled", "point", "quadratic", PATHS[1 % len(PATHS)], "float32"),
     ("cone", "area", "quadratic", PATHS[1 % len(PATHS)], "float32"),
     ("cone", "area", "hat", PATHS[-1], "float32"),
     ("helix", "area", "hat", PATHS[-1], "float32"),
-]
+)
 
 
 @pytest.mark.parametrize(("name", "pixel", "profile", "path", "dtype"), VOLUME_CASES)

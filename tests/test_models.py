@@ -108,6 +108,7 @@ def tv_errors(A, data, truth):
 
 @pytest.mark.parametrize("errors", [cgls_errors, tv_errors])
 @pytest.mark.parametrize(("fan_beam", "bins"), [(False, None), (True, None), (False, 24)])
+@pytest.mark.extras
 def test_reconstructions_match_astras(errors, fan_beam, bins):
     pytest.importorskip("astra")
     space = square(48, "float32")

@@ -36,6 +36,7 @@ HOSTILE = {
 
 
 @pytest.mark.parametrize("name", HOSTILE)
+@pytest.mark.sweep
 def test_hostile_geometries_with_bounds_checking(name):
     # Little optimization keeps every check, and compiles sooner.
     printed = run_python(

@@ -59,6 +59,7 @@ def test_lsqr_and_svds():
     )
 
 
+@pytest.mark.extras
 def test_pylops_wraps_it():
     pylops = pytest.importorskip("pylops")
     assert pylops.utils.dottest(pylops.aslinearoperator(pd.as_linear_operator(A)), rtol=1e-10)

@@ -70,6 +70,7 @@ def test_no_copy_of_the_shadow_reaches_a_narrow_detector():
 
 
 @pytest.mark.parametrize(("n", "bins"), [(128, 256), (256, 256), (256, 64)])
+@pytest.mark.extras
 def test_beats_astras_best_in_the_worst_view(n, bins):
     pytest.importorskip("astra")
     space = square(n, "float32")

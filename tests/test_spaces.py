@@ -167,6 +167,7 @@ def test_out_may_be_the_input():
 
 @pytest.mark.skipif(OLD_ODL, reason="ODL 0.8 has no PyTorch back end")
 @pytest.mark.parametrize("geometry", ["plain", "uneven"])
+@pytest.mark.extras
 def test_pytorch_spaces(geometry):
     torch = pytest.importorskip("torch")
     A, B = (

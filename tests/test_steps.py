@@ -67,6 +67,7 @@ def test_steps_bound_every_pixel_that_the_detector_sees(ndim):
     assert checked > 100
 
 
+@pytest.mark.sweep
 def test_the_chosen_kernel_agrees_with_the_general_one():
     special = 0
     for seed in range(60):
@@ -83,6 +84,7 @@ def test_the_chosen_kernel_agrees_with_the_general_one():
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2), (2, 0, 1), (1, 2, 0), (0, 2, 1)])
 @pytest.mark.parametrize("panel", ["uv", "vu"])
+@pytest.mark.sweep
 def test_lines_run_along_any_axis_of_the_volume_and_the_panel(order, panel):
     def scan(order, panel):
         shape, bins = np.array([9, 14, 19])[list(order)], (23, 30)[:: 1 if panel == "uv" else -1]

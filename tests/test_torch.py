@@ -20,6 +20,7 @@ from helpers import (
 import odl_pixeldriven as pd
 from odl_pixeldriven._adapters.matrix import Matrix
 
+pytestmark = pytest.mark.extras
 torch = pytest.importorskip("torch")
 
 
@@ -170,6 +171,7 @@ def test_modules_of_one_operator_share_a_compiled_graph_and_leave_nothing_behind
     torch.compile(module, backend="aot_eager")(x.requires_grad_()).sum().backward()
     key = module._key
     del module, twin
+    torch.compiler.reset()  # its own cache holds on to the modules that it compiled
     gc.collect()
     with pytest.raises(RuntimeError, match="holds no ray transform"):
         torch.ops.odl_pixeldriven.product(x, key, False)

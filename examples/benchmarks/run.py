@@ -18,6 +18,7 @@ import overheads
 import problems
 import projections
 import reconstructions
+import weights
 
 
 def cpu_name() -> str:
@@ -36,6 +37,7 @@ def main() -> None:
         "panels": projections.cylinders,
         "fourier": projections.fourier,
         "solvers": reconstructions.total_variation,
+        "weights": weights.automatic_weight,
         "svmbir": reconstructions.against_svmbir,
         "dask": reconstructions.on_dask,
         "fdk": reconstructions.fdk,

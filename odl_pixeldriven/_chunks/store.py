@@ -66,8 +66,16 @@ class Store:
 
     def __getitem__(self, name: str) -> Any:
         zarr = import_extra("zarr", "dask")
-        version = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}
-        return zarr.open_array(str(self.path / name), mode="r+", **version)
+        path = str(self.path / name)
+        if zarr.__version__.startswith("2."):
+            return zarr.open_array(path, mode="r+")
+        array = zarr.open_array(path, mode="r+", zarr_format=2)
+        # Looking for chunks of zeros takes longer than writing them.
+        return (
+            array.with_config({"write_empty_chunks": True})
+            if hasattr(array, "with_config")
+            else array
+        )
 
 
 def checksum(array: Any) -> Any:

@@ -129,7 +129,7 @@ def _flat(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
     offset, scale = (foot - bins.first) / bins.step + shift, distance[:, None] / bins.step / unit
     positions = _forms(image, rays.duals, rays.source) * scale[..., None]
     # Dividing by a small depth undoes this sum and magnifies its rounding, so it is rounded once.
-    positions = (positions + offset[..., None] * depth.astype(np.longdouble)).astype(float)
+    positions = _multiply_add(offset[..., None], depth, positions)
     # From here on, lengths count in each view's distance, so that their squares stay in range.
     gain = (distance / unit) ** len(bins.shape) * image.step.prod() / rays.bin_size
     lengths = np.sqrt(dot(rays.axes, rays.axes))
@@ -147,6 +147,16 @@ def _flat(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
     columns = [(gain, gain.max()), (np.where(np.abs(skew) < 1e-15, 0, skew), 1.0)]
     columns += [(x, x.max()) for x in lengths.T] + [(x, 1.0) for x in (foot * lengths).T]
     return _rows(depth, positions), _per_view(factor, rays, columns)
+
+
+def _multiply_add(a: NDArray, b: NDArray, c: NDArray) -> NDArray:
+    """Return ``a b + c`` rounded once, by Dekker's exact product and Knuth's exact sum."""
+    a_high, b_high = (x * 134217729 - (x * 134217729 - x) for x in (a, b))  # 26 bits each
+    a_low, b_low, product = a - a_high, b - b_high, a * b
+    lost = a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
+    total = product + c
+    added = total - product
+    return total + (lost + (product - (total - added)) + (c - added))
 
 
 def _arc(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from .._kernels.defects import BAD, BRIGHT, fill, find_spikes
+from .._kernels.defects import BAD, BRIGHT, DARK, fill, find_spikes
 
 #: Standard deviations by which a defect stands out.
 SIGNIFICANT = 6.0
@@ -16,6 +17,8 @@ SAMPLE = 2**14
 BORDER = 0.03
 #: A pixel is bad in all views if it is so in this share of them, or faintly bright in this one.
 OFTEN_BAD, OFTEN_BRIGHT = 0.1, 0.25
+#: So is one that is faintly dark in this share, unless an object could explain that.
+OFTEN_DARK = 0.1
 
 
 def robust_mean(values: NDArray) -> NDArray:
@@ -72,13 +75,17 @@ class Detector:
         """Return the detector without the pixels that misbehave in many of some views."""
         if not self.repair or len(views) < 8:
             return self
-        bad, bright = np.zeros((2, *self.bad.shape), np.int16)
+        bad, bright, dark = np.zeros((3, *self.bad.shape), np.int16)
         for view in views:
             flags = spikes_in(self._transmission(view)[0])[0]
             bad += flags & BAD > 0
             bright += flags & BRIGHT > 0
+            dark += flags & DARK > 0
         often = (bad >= max(OFTEN_BAD * len(views), 2)) | (bright >= OFTEN_BRIGHT * len(views))
-        return replace(self, bad=self.bad | often)
+        # A thin object moves on to the neighbours, or, on the axis, stays dark in all views.
+        around = ndimage.convolve(dark, np.ones((3, 3)), mode="constant") - dark
+        alone = (dark >= max(OFTEN_DARK * len(views), 4)) & (dark > 8 * around)
+        return replace(self, bad=self.bad | often | (alone & (dark < len(views) / 2)))
 
     def _transmission(self, counts: NDArray) -> tuple[NDArray, Any, NDArray]:
         """Return a view's transmissions, the counts of the open beam, and its unusable pixels."""

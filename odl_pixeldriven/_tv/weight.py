@@ -30,7 +30,7 @@ def automatic_weight(engine: Engine, data: Any, mask: Any) -> float:
 
     One term is for the noise that a backprojection leaves in a pixel, and is smaller for an object
     with more detail to lose. One is for what pixels cannot show of sharp edges, and one for what a
-    truncated scan leaves open. The first two were fitted to the simulations of
+    truncated scan leaves open. The first two were fitted to simulations like those of
     ``examples/benchmarks/weights.py``.
     """
     noise, detail, edges, pixels, views = traits_of(engine, data, mask)
