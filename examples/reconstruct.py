@@ -36,8 +36,11 @@ def resized(
     low, high, shape = partition.min_pt.copy(), partition.max_pt.copy(), np.array(partition.shape)
     high[:2], shape[:2] = width / 2 if width else high[0], pixels or shape[0]
     low[:2] = -high[:2]
+    if (sources := A.vectors.sources) is not None:  # a cone's rays spread on the far side
+        spread = 1 + high[0] / np.linalg.norm(sources[0])
+        low[2:], high[2:] = spread * low[2:], spread * high[2:]
     if not stack:
-        shape[2:] = np.ceil(partition.extent[2:] / (2 * high[0] / shape[0]))
+        shape[2:] = np.ceil((high - low)[2:] / (2 * high[0] / shape[0]))
     space = odl.uniform_discr(low, high, shape, dtype="float32")
     return A.from_vectors(
         space, A.range.shape[1:], **A.vectors, angle_weights=A.angle_weights, **model

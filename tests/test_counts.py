@@ -136,7 +136,7 @@ def test_refuses(message, arguments):
 def test_the_neutron_scans_three_bad_bins():
     counts = np.load(SCANS / "neutron.npz")["counts"]
     changed = pd.line_integrals(counts) != pd.line_integrals(counts, repair=False)
-    assert np.flatnonzero(changed.mean(axis=0) > 0.5).tolist() == [314, 346]
+    assert np.flatnonzero(changed.mean(axis=0) > 0.5).tolist() == [139, 314, 346]
     assert changed.sum() < 3.05 * len(counts)
 
 

@@ -116,7 +116,7 @@ def test_a_tilted_stack_is_a_volume_and_goes_to_tiff(saved):
     residual, printed = reconstruct(name, "--tiff", "volume.tif")
     assert residual < 0.02
     assert float(re.search(r"rolled by (\S+)°", printed)[1]) == pytest.approx(3.44, abs=0.1)
-    assert tifffile.imread("volume.tif").shape == (24, 57, 57)
+    assert tifffile.imread("volume.tif").shape == (24, 63, 63)  # a full turn: the longer side
 
 
 #: Relative residuals of CGLS after 20 steps, and in 3D after 10. The walnut is by K. Hämäläinen,

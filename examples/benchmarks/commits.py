@@ -21,7 +21,7 @@ from timing import duration, one_turn, rate, table
 
 ROOT = Path(__file__).resolve().parents[2]
 #: Turns of each side per figure.
-TURNS = 1 if QUICK else 7
+TURNS = 1 if QUICK else 7 if "--against" in sys.argv else 3
 #: numba's settings that hide the wider instructions from the compiler too.
 PATHS = {
     "widest": {},

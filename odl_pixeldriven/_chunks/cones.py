@@ -131,7 +131,7 @@ def invert(engine: Engine, scan: Scan, choice: Filter, sinogram: Any, slices: in
             _Piece.of(engine, some, Window(views, rows)).invert, own, choice
         )
 
-    return _by_slabs(engine, sinogram, slices, seen, term)
+    return _by_slabs(engine, sinogram, slices, seen, term, share=0.5)  # filters pad their tiles
 
 
 def _by_slabs(
@@ -140,8 +140,12 @@ def _by_slabs(
     slices: int | None,
     seen: Callable[[Grid], Window | None],
     term: Term,
+    share: float = 1.0,
 ) -> Any:
-    """Return a volume whose slabs each add up the tiles of their window, one after the other."""
+    """Return a volume whose slabs each add up the tiles of their window, one after the other.
+
+    A tile has about a `share` of a slab's numbers.
+    """
     arrays, (*sides, depth) = import_extra("dask.array", "dask"), engine.image.shape
     graphs = import_extra("dask.highlevelgraph", "dask").HighLevelGraph
     if not slices:  # no larger than Dask would choose
@@ -158,7 +162,7 @@ def _by_slabs(
     inputs = []
     for k, (some, window) in enumerate(zip(slabs, windows, strict=True)):
         total: Any = (np.zeros, (*sides, some.stop - some.start), engine.dtype)
-        for n, tile in enumerate(_tiles(window, sinogram, size) if window else ()):
+        for n, tile in enumerate(_tiles(window, sinogram, int(share * size)) if window else ()):
             needed, function = term(some, tile)
             data = _part(sinogram, needed)
             inputs += [] if anew else [data]

@@ -115,7 +115,7 @@ class Detector:
             np.maximum(values, 0.5 / beam, out=values, casting="same_kind")
         elif (empty := values <= (2 * noise**2 if self.dark.any() else 0)).any():
             values[empty] = 2 * noise**2 or values.min(where=~empty, initial=1)
-        np.negative(np.log(np.maximum(values, 1e-37, out=values), out=values), out=values)
+        np.subtract(0, np.log(np.maximum(values, 1e-37, out=values), out=values), out=values)
         fill(bad, values)
         out[...] = values.reshape(out.shape)
         return float(bad.mean())

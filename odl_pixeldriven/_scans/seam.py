@@ -8,6 +8,8 @@ The same is rehearsed at angles within the scan, where the two sides are known t
 shift. That tells how many views to carry on, and how far off the result may be.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -99,7 +101,7 @@ class Seam:
         )
         error = np.linalg.norm(np.convolve(shifts[0], part)) / np.sqrt(len(part))
         if self._bridges:
-            error = max(error, np.sqrt(np.mean(shifts[1:].sum(axis=1) ** 2)))
+            error = max(error, math.hypot(*shifts[1:].sum(axis=1)) / math.sqrt(len(shifts) - 1))
         return Estimate(centre, float(error), float(min(mismatches)))
 
     def _weight(self, n: int, one: NDArray, other: NDArray) -> NDArray:
