@@ -61,7 +61,7 @@ def main() -> None:
 
     canvas, axes = figure(2, 4, (3, 3.2))
     for name, scan, row in ("before", A, axes[0]), ("after", B, axes[1]):
-        x, given = scan.domain.zero(), scan.range.element(data)
+        x, given = scan.domain.zero(), scan.range.element(data.astype("float32"))
         odl.solvers.conjugate_gradient_normal(scan, x, given, niter=20)
         print(f"{name}: relative residual {(scan(x) - given).norm() / given.norm():.4f}")
         volume = x.data[:, :, data.shape[2] // 4 :][:, :, : data.shape[2]]

@@ -115,6 +115,7 @@ def adjoint(engine: Engine, sinogram: Any, slices: int | None) -> Any:
 def invert(engine: Engine, scan: Scan, choice: Filter, sinogram: Any, slices: int | None) -> Any:
     """Return the filtered backprojection of a Dask array."""
     rays, filtered_views, _ = scan.backprojected()
+    shared: dict[tuple[int, ...], NDArray] = {}  # a graph holds the weights of some rows once
 
     def seen(slab: Grid) -> Window | None:
         if (window := window_of(slab, rays)) is None:
@@ -126,7 +127,11 @@ def invert(engine: Engine, scan: Scan, choice: Filter, sinogram: Any, slices: in
 
     def term(some: slice, tile: Window) -> tuple[Window, Any]:
         own, views, rows = scan.needed_for(*tile)
-        own = replace(own, gains=own.gains * np.isin(views, tile.views))
+        weights = [
+            shared.setdefault((n, tile.rows.start, tile.rows.stop), own_w) if len(w) == 1 else own_w
+            for n, (w, own_w) in enumerate(zip(scan.weights, own.weights, strict=True))
+        ]
+        own = replace(own, gains=own.gains * np.isin(views, tile.views), weights=weights)
         return Window(views, rows), partial(
             _Piece.of(engine, some, Window(views, rows)).invert, own, choice
         )
