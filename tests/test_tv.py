@@ -19,6 +19,7 @@ from helpers import (
     square,
     stack,
 )
+from scipy import ndimage
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import exact
@@ -236,3 +237,18 @@ def test_memory_and_equal_bits():
 def test_refuses(message, arguments):
     with pytest.raises(ValueError, match=message):
         pd.reconstruct_tv(**({"A": UNEVEN, "data": np.ones((18, 30))} | arguments))
+
+
+def test_fine_detail_in_few_views_is_not_taken_for_noise():
+    A, finer = (  # data of `A` itself would want no weight at all
+        pd.PixelDrivenRayTransform(square(n, "float32"), fan(45, 70), pixel="area", profile="box")
+        for n in (64, 128)
+    )
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(128, 128)), 2.6)
+    fine = (field > 0) * (sum(x * x for x in finer.domain.meshgrid) < 0.85)
+    data, foam = finer(fine.astype("float32")), fine.reshape(64, 2, 64, 2).mean(axis=(1, 3))
+    found, others = (
+        [relative(pd.reconstruct_tv(A, data, weight, steps=60), foam) for weight in weights]
+        for weights in (["auto"], [0.03, 0.1, 0.3, 1])
+    )
+    assert found[0] < 1.6 * min(others)

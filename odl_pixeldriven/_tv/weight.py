@@ -13,6 +13,8 @@ from .._scans.binning import binned
 RUNS, RUN, ROWS = 32, 5, 24
 #: Bins that are merged to see noise that neighbouring bins share.
 MERGED = 4
+#: Radians between views, at most, for their differences to hold noise alone.
+CLOSE = 0.06
 
 
 class Traits(NamedTuple):
@@ -57,7 +59,8 @@ def traits_of(engine: Engine, data: Any, mask: Any) -> Traits:
     merged = merged.reshape(len(starts), length, *merged.shape[1:])
     noise = _spread(fine, views=1, bins=4)
     # Bins may share their noise, but views do not. They must be close for the object to cancel.
-    if np.pi / count * pixels * step / 4 <= MERGED:
+    turns = np.linalg.norm(np.diff(engine.rays.heading, axis=0), axis=1)
+    if np.pi / count * pixels * step / 4 <= MERGED and count > 1 and np.median(turns) <= CLOSE:
         noise = max(noise, _spread(merged, views=4, bins=1) * np.sqrt(MERGED))
     bends = np.diff(merged, 2, axis=2)
     bends = bends[np.isfinite(bends)]
