@@ -8,6 +8,7 @@ import sys
 import textwrap
 import warnings
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -134,7 +135,9 @@ def use_kernels_of(A, B):
     """Make a 2D operator run on another's compiled kernels. Any must be right for any geometry."""
     mine, other = (getattr(X._engine.projector, "_plane", X._engine.projector) for X in (A, B))
     if hasattr(mine, "_strip_spec") and mine.dtype == other.dtype:
-        mine._strip_spec, mine._block_spec = other._strip_spec, other._block_spec
+        mine._strip_spec, mine._block_spec = (
+            replace(spec, centred=mine._centred) for spec in (other._strip_spec, other._block_spec)
+        )
     return A
 
 

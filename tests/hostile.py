@@ -54,7 +54,7 @@ def random_operator(rng, kind, dtype, **model):
     elif kind in ("cone", "cylinder"):
         geometry = random_cone(rng, kind, angles, part(start, start + width, bins), radii, scale)
     elif kind == "arc":
-        radius = sum(radii) * 10 ** rng.uniform(-0.25, 1)
+        radius = sum(radii) * 10 ** rng.choice([0, rng.uniform(-0.25, 1)])
         geometry = tomo.FanBeamGeometry(
             angles, part(-rng.uniform(0.01, 1), rng.uniform(0.01, 1), bins), *radii, radius
         )
@@ -80,8 +80,8 @@ def random_cone(rng, kind, angles, panel, radii, scale):
     elif rng.random() < 0.3:
         options["axis"] = rng.normal(size=3)
     elif rng.random() < 0.5:
-        roll = rng.normal() * 0.05
-        options["det_axes_init"] = (1, 0, roll), (-roll, 0, rng.choice([-1, 1]))
+        roll, tip, sign = rng.normal() * 0.05, rng.choice([0, 0.01, 0.5]), rng.choice([-1, 1])
+        options["det_axes_init"] = (1, 0, roll), (-roll, tip, sign)
     return tomo.ConeBeamGeometry(angles, panel, *radii, **options)
 
 

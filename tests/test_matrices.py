@@ -248,6 +248,46 @@ def test_volumes(monkeypatch, name, pixel, profile, path, dtype):
     assert_matches(A, dense_matrix(space, VOLUMES[name], pixel, profile))
 
 
+def tilted_scan(seed, dtype, **model):
+    """A panel with any small roll, seen from above or not, whose bins are coarse or fine."""
+    rng = np.random.default_rng(seed)
+    shape, pitch = (
+        np.array([*rng.integers(2, 11, 2), rng.choice([3, 40])]),
+        10 ** rng.uniform(-0.4, 0.8),
+    )
+    space = odl.uniform_discr(-shape / 2, shape / 2, shape, dtype=dtype)
+    roll, tip = rng.normal(0, 0.03), rng.choice([0, 0.01, 0.5])
+    axes = (1, 0, roll), (-roll, tip, rng.choice([-1, 1]))
+    bins = np.ceil(np.array([20, 2 * shape[2] + 8]) / pitch * rng.uniform(0.4, 1, 2)).astype(int)
+    panel = part(-0.4 * bins * pitch, 0.6 * bins * pitch, bins)
+    geometry = tomo.ConeBeamGeometry(part(0, 5, 2), panel, 90, 90, det_axes_init=axes)
+    return pd.PixelDrivenRayTransform(space, geometry, **model)
+
+
+@pytest.mark.parametrize(
+    ("pixel", "profile", "dtype"), [("area", "box", "float32"), ("point", "hat", "float64")]
+)
+def test_rolled_and_tipped_panels(pixel, profile, dtype):
+    notes = ""
+    for seed in range(16):
+        A = tilted_scan(seed, dtype, pixel=pixel, profile=profile)
+        assert_matches(A, dense_matrix(A.domain, A.geometry, pixel, profile))
+        notes += str(A.kernel_info)
+    assert notes.count("is rolled") >= 3
+    assert notes.count("is tipped") >= 3 or PATHS[0] != "avx512"
+
+
+@pytest.mark.parametrize(("pixel", "profile"), [MODELS[0], MODELS[2]])
+def test_an_arc_that_is_centred_on_a_far_source(pixel, profile):
+    space = odl.uniform_discr([-30, 60], [45, 130], (75, 70), dtype="float32")
+    geometry = tomo.FanBeamGeometry(ANGLES, part(-0.25, 0.3, 150), 420, 300, 720)
+    A = pd.PixelDrivenRayTransform(space, geometry, pixel=pixel, profile=profile)
+    assert "arc" not in str(A.kernel_info)
+    assert_matches(A, dense_matrix(space, geometry, pixel, profile))
+    beside = tomo.FanBeamGeometry(ANGLES, geometry.det_partition, 420, 300, 720.001)
+    assert "not centred" in str(pd.PixelDrivenRayTransform(space, beside).kernel_info)
+
+
 @pytest.mark.parametrize("slices", [3, 17, 40])
 def test_stacks(slices):
     space, geometry = cube((11, 9, slices)), stack(slices, views=4, bins=13)

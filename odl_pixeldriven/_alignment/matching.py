@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays, dot
-from .._geometry.table import build_table
 from .._operators.models import bin_widths
 from .._projectors import Options, make_projector
 from .._scans.binning import binned, binned_rays
@@ -124,12 +123,9 @@ class Level:
 
     def _aim(self, poses: Poses) -> None:
         self._aimed = rays = binned_rays(poses.applied(self._rays), self.factors)
+        self._projector = make_projector(self._grid, rays, self._options, stack=False)
         # Lengths count in the image's size, which keeps any unit within float32.
-        table = build_table(self._grid, rays, 0, True, stack=False)
-        self._projector, self._unit = (
-            make_projector(table, self._options),
-            1 / self._grid.size.max(),
-        )
+        self._unit = 1 / self._grid.size.max()
 
     def _forward(self, x: NDArray) -> NDArray:
         out = np.empty_like(self.data)

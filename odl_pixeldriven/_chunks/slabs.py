@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
 from .._geometry.steps import FRINGE
-from .._geometry.table import build_table
 from .._kernels.simd.cpu import chosen_path
 from .._projectors import Options, Projector, make_projector
 
@@ -74,5 +73,4 @@ def rays_in(rays: Rays, window: Window) -> Rays:
 
 def projector_for(slab: Grid, rays: Rays, options: Options, stack: bool = False) -> Projector:
     """Return the projector of one slab."""
-    table = build_table(slab, rays, options.degree, options.area, stack=stack)
-    return make_projector(table, on_this_worker(options), (slab, rays))
+    return make_projector(slab, rays, on_this_worker(options), stack=stack)

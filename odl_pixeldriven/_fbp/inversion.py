@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
-from .._geometry.table import build_table, typical_depth
+from .._geometry.table import typical_depth
 from .._projectors import Options, make_projector, period_of
 from .._projectors.threads import Tick
 from .filtering import Filter, filtering_for
@@ -20,15 +20,12 @@ class Inversion:
         rays, self._views, gains = scan.backprojected()
         # The band's limit smooths about as much as the hat, and for areas the filter does that.
         degree = 0 if options.period or scan.area else 1
-        table = build_table(image, rays, degree, scan.area)
         if rays.source is not None:  # the kernels' depths have a unit of their own
             gains = gains / typical_depth(image, rays) ** scan.depth_power
-        gains = gains.reshape(-1, *(1,) * (len(table.shape) - 1))
-        factor = gains[:1] if np.ptp(gains) <= 1e-12 * gains.max() else gains.__getitem__
-        inverting = rays.source is not None and (len(table.shape) == 2 or scan.orbit.climb > 0)
+        inverting = rays.source is not None and (len(image.shape) == 2 or scan.orbit.climb > 0)
         period = period_of(image, rays) if options.period else None
         model = replace(options, degree=degree, area=scan.area, inverting=inverting, period=period)
-        self.projector = make_projector(replace(table, factor=factor), model)
+        self.projector = make_projector(image, rays, model, gains=gains)
         self._filtering = filtering_for(scan, choice, options.dtype, options.threads)
 
     def apply(self, sinogram: NDArray, out: NDArray, tick: Tick = None) -> None:

@@ -42,10 +42,16 @@ class Table:
         return int((self.shape[-1] - np.diff(self.spans).astype(np.int64)).sum())
 
 
-def build_table(image: Grid, rays: Rays, degree: int, area: bool, *, stack: bool = True) -> Table:
-    """Return the table for a pixel model and a profile; that of a `stack` if it is one."""
+def build_table(
+    image: Grid, rays: Rays, degree: int, area: bool, stack: bool, gains: NDArray | None = None
+) -> Table:
+    """Return the table for a pixel model and a profile; that of a `stack` if it is one.
+
+    `gains`, one for each view, take the place of the factor that gives line integrals.
+    """
     if stack and is_stack(image, rays):
-        return replace(build_table(*one_slice(image, rays), degree, area), slices=image.shape[2])
+        table = build_table(*one_slice(image, rays), degree, area, False, gains)
+        return replace(table, slices=image.shape[2])
     # The position of bin 0, which puts the profile's knots on whole numbers.
     shift = PAD + (1 - degree) / 2
     beam = PARALLEL if rays.source is None else FLAT if rays.curvature is None else ARC
@@ -59,6 +65,8 @@ def build_table(image: Grid, rays: Rays, degree: int, area: bool, *, stack: bool
             "the lengths in `vol_space` and `geometry` are too far apart for float64; "
             "give both in the same unit"
         )
+    if gains is not None:
+        factor = _per_view(np.positive, rays, [(gains, 10 * gains.max())])
     spans, steps = spans_of(image, rays.field, area), steps_of(image, rays)
     return Table(beam, views, image.shape, rays.bins.shape, factor, spans, steps)
 

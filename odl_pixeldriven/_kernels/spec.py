@@ -24,7 +24,8 @@ class Spec:
     inverting: bool = False  #: weigh as inversions do: a fan by 1 / depth², a helix by 1 / depth
     registers: int = 1  #: per vector; several hide each other's latency
     wide: bool = True  #: whether a window is two registers rather than one
-    level: bool = False  #: in 3D, whether a line along z keeps its depth
+    centred: bool = False  #: in 2D, whether an arc is centred on a source that is not near
+    level: bool = False  #: in 3D, whether a line along z keeps its depth, and its shadows tile
     upright: bool = False  #: whether it also keeps its place on the panel's first axis
 
     @property
@@ -63,6 +64,11 @@ class Spec:
         return self.degree == 0
 
     @property
+    def steepness_by_lines(self) -> bool:
+        """Whether a fan's boxes take their steepness from factors for each row and column."""
+        return self.box and (self.beam == FLAT or self.centred)
+
+    @property
     def double(self) -> bool:
         """Whether the numbers are float64."""
         return self.dtype == "float64"
@@ -71,6 +77,11 @@ class Spec:
     def rounder(self) -> float:
         """A number so large that adding it rounds, and leaves the result in the lowest bits."""
         return 1.5 * 2.0 ** np.finfo(self.dtype).nmant
+
+    @property
+    def slack(self) -> float:
+        """What rounding may add to a width. A tap for so little of it can be left out."""
+        return 4 * float(np.finfo(self.dtype).eps)
 
     @property
     def single(self) -> "Spec":
@@ -90,7 +101,7 @@ class Spec:
     @property
     def precise(self) -> "Spec":
         """The same choices in float64, for tables of positions."""
-        return replace(self.single, dtype="float64")
+        return replace(self.single, dtype="float64", centred=False)
 
     @cached_property
     def _numba_type_(self) -> SpecType:

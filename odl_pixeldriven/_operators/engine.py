@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +12,8 @@ from .._compat import dtype_of
 from .._geometry.grid import grid_of
 from .._geometry.rays import Rays
 from .._geometry.reading import rays_of
-from .._geometry.table import build_table
 from .._kernels.simd.cpu import chosen_path
-from .._projectors import Options, Projector, make_projector, period_of
+from .._projectors import Options, Projector, make_projector, period_of, stack_of
 from .._projectors.arrays import Factors, scale
 from .._projectors.progress import Progress, ticks
 from .models import DEGREES
@@ -52,8 +50,8 @@ class Engine:
             threads=setup.threads,
             period=period_of(self.image, self.scan) if setup.pixel == "sinc" else None,
         )
-        self.table = build_table(self.image, self.rays, self.options.degree, self.options.area)
-        self.projector = make_projector(self.table, self.options, (self.image, self.rays))
+        self.projector = make_projector(self.image, self.rays, self.options)
+        self.table = self.projector.table
         self.flat_shape = (len(self.rays.origin), *self.rays.bins.shape)
         #: Pixel-views per call.
         self.work = setup.domain.size * len(self.rays.origin) * (2 if self.dtype.kind == "c" else 1)
@@ -110,7 +108,7 @@ class Engine:
         """Return the projector for so many real 2D problems along a last axis, if this is one."""
         if len(self.image.shape) > 2 or self.dtype.kind == "c":
             return None
-        return make_projector(replace(self.table, slices=count), self.options)
+        return stack_of(self.table, count, self.options)
 
     @cached_property
     def norm(self) -> float:

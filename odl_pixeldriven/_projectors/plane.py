@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._geometry.table import Table
 from .._kernels.beams.footprint import PAD
+from .._kernels.beams.line_detector import WIDEST_ANGLE
 from .._kernels.plane import back, forward, forward_strip
 from .._kernels.spec import ARC, PARALLEL, Spec
 from .._kernels.tiles import Pair
@@ -31,8 +32,24 @@ class PlaneProjector(Projector):
         if table.beam == ARC and not options.area and table.steps.longest.max() > WIDEST_ON_ARC:
             self._use_float64("pixels next to the source are too wide for float32 on an arc")
         self.effort = 1 if table.beam == PARALLEL else plan.FAN_COST
-        self._strip_spec, self._block_spec = self._strips(), self._largest_block()
         self._edge = plan.tile_edge(table)
+        self._centred = table.beam == ARC and self.dtype == "float32" and self._is_centred()
+        self._strip_spec, self._block_spec = self._strips(), self._largest_block()
+
+    def _is_centred(self) -> bool:
+        """Tell whether an arc suits the kernels' short cut, and note why if not."""
+        views = self.table.views
+        # Moving the source off the arc's centre moves a shadow by about ``A + C`` over ``B``.
+        lever = np.array([*self.table.shape, 1])
+        off = np.abs(views[:, :3] + views[:, 6:9]) @ lever / (np.abs(views[:, 3:6]) @ lever)
+        farthest = max(plan.band_height(self.table, 16) / 2 + 9, 0.71 * self._edge)
+        if off.max() * views[0, 10] > 1e-8:
+            self.slow_paths.append("the arc is not centred on the source")
+        elif 2 * farthest * self.table.steps.longest.max() > WIDEST_ANGLE * views[0, 10]:
+            self.slow_paths.append("the arc's source is near the image")
+        else:
+            return True
+        return False
 
     def _strips(self) -> Spec:
         """Choose the taps for what a lane sweeps where pixels are as wide as bins."""
@@ -41,16 +58,16 @@ class PlaneProjector(Projector):
         taps = options.degree + 1 + sweep
         # A fan's rays drift apart, so its strips are narrower.
         registers = 2 if self.table.beam == PARALLEL else 16 // native
-        return self._spec(taps, registers=registers)
+        return self._spec(taps, registers=registers, centred=self._centred)
 
     def _blocks(self) -> Iterator[Spec]:
         """Yield the vectors of the backprojection, from the fastest to the widest in bins."""
         if self.options.path == "portable":
-            yield self._spec(registers=4)
+            yield self._spec(registers=4, centred=self._centred)
             return
         usual = 4 if self._spec().native == 16 else 2
         for registers, wide in (usual, False), (usual, True), (2, True), (1, True):
-            yield self._spec(registers=registers, wide=wide)
+            yield self._spec(registers=registers, wide=wide, centred=self._centred)
 
     def _largest_block(self) -> Spec:
         """Choose the vector of the backprojection so that its bins fit one window."""

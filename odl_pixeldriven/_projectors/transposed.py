@@ -1,6 +1,6 @@
 """The kernels for lines, along another axis of the volume or of the panel."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
 from .._geometry.rays import Fronts, Rays
-from .._geometry.table import Table, build_table
+from .._geometry.table import Table
 from .arrays import Factors
 from .base import Options, Projector
 from .threads import Tick, run_plainly
@@ -53,12 +53,13 @@ class TransposedProjector(Projector):
         return out
 
 
-def along_other_axes(image: Grid, rays: Rays, table: Table, options: Options) -> Projector | None:
+def along_other_axes(
+    image: Grid, rays: Rays, tabulate: Callable[[Grid, Rays], Table], table: Table, options: Options
+) -> Projector | None:
     """Return a projector of lines for a volume, if some order of the axes allows one."""
     found = []
     for axes, swap in _orders(image, rays):
-        scan = _transposed(image, rays, axes, swap)
-        other = build_table(*scan, options.degree, options.area, stack=False)
+        other = tabulate(*_transposed(image, rays, axes, swap))
         if suits_lines(other, options):
             found.append(TransposedProjector(table, LineProjector(other, options), axes, swap))
     return min(found, key=lambda projector: len(projector.slow_paths), default=None)

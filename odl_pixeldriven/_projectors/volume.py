@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from .._geometry.table import Table
 from .._kernels.beams.footprint import PAD
 from .._kernels.cone import general_forward_back as general
-from .._kernels.cone import line_table
+from .._kernels.cone import layers, line_table
 from .._kernels.cone import lines_forward_back as lines
 from .._kernels.cone.line_table import SIDE
+from .._kernels.cone.piece_table import PieceTable
 from .._kernels.spec import ARC
 from .._kernels.tiles import Pair
 from . import plan
@@ -28,8 +29,10 @@ Add: TypeAlias = Callable[[NDArray, Pair, NDArray], None]
 LINE_STEPS = 0.15, 64.0
 #: A step along z of this share of the others is rounding: over a line, it is below the tolerance.
 ROUNDING = {"float32": 1e-9, "float64": 2e-15}
-#: Columns per voxel by which a line may drift on a rolled panel.
-MOST_DRIFT = 0.25
+#: Columns per voxel by which a line may drift across a panel.
+MOST_DRIFT = 0.3
+#: How many times as many rows a step across the lines may cover as one along them.
+MOST_SIDEWAYS = 2.0
 #: Bins per voxel up to which float32 is good for 1e-5, for points and for areas, and up to which
 #: a vector's positions fit the kernels' fixed point.
 WIDEST_LINES_IN_FLOAT32 = 6.0, 16.0
@@ -96,25 +99,30 @@ class LineProjector(_BrickProjector):
 
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
-        upright = _keeps_along_z(table, options, 1)
+        level, upright = _stance(table, options)
         if not upright:
-            self.slow_paths.append("the panel is rolled, so each voxel has its own columns")
+            self.slow_paths.append(
+                "the panel is rolled, so each voxel has its own columns"
+                if level
+                else "the panel is tipped, so each voxel has its own depth and columns"
+            )
         if table.steps.longest.max() > WIDEST_LINES_IN_FLOAT32[options.area]:
             self._use_float64("voxels are too wide for float32")
-        self._lines = spec = self._spec(level=True, upright=upright)
+        self._lines = spec = self._spec(level=level, upright=upright)
         depth = plan.line_length(table.shape[2], plan.LINE, spec.lanes)
-        self._brick = line_table.ROWS, line_table.COLUMNS, depth
+        self._brick = line_table.ROWS if upright else layers.ROWS, line_table.COLUMNS, depth
         columns, rows = self._bins
         self._padded = columns + 2 * SIDE + 1, plan.odd_pitch(spec.window + rows)
         self._inner = np.s_[SIDE : SIDE + columns, spec.window : spec.window + rows]
-        self._panel = columns + 2 * SIDE, plan.odd_pitch(rows)
+        self._panel = columns + 2 * SIDE, plan.odd_pitch(rows + spec.lanes * (not upright))
         self._on_panel = np.s_[SIDE:-SIDE, :rows]
 
     def _scratch(self) -> line_table.Scratch:
-        count = line_table.LINES
+        count = self._brick[0] * self._brick[1]
         voxels = zeros((count + 1, self._lines.window + self._brick[2]), self.dtype)
         shares = zeros((self._padded[0], count), self.dtype)
-        return line_table.Scratch(voxels, line_table.LineTable.new(self.dtype), shares)
+        kind = line_table.LineTable if self._lines.upright else PieceTable
+        return line_table.Scratch(voxels, kind.new(self.dtype), shares)
 
     def _projection(self, image: NDArray, batch: int) -> Add:
         scratch, spans = self._scratch(), self.table.spans
@@ -136,8 +144,8 @@ class VolumeProjector(_BrickProjector):
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
         self.slow_paths.append(
-            "no axis of the volume lies in the panel's plane and along its bins, or the bins are "
-            "far from the voxels' size, so each voxel scatters and gathers by itself"
+            "no axis of the volume runs along the panel's bins closely enough for this CPU, or the "
+            "bins are far from the voxels' size, so each voxel scatters and gathers by itself"
         )
         self._keep_accurate()
         if table.beam == ARC:
@@ -178,13 +186,28 @@ def _keeps_along_z(table: Table, options: Options, form: int) -> bool:
     return bool(steps[:, 2].max() <= ROUNDING[options.dtype] * steps.max())
 
 
+def _stance(table: Table, options: Options) -> tuple[bool, bool]:
+    """Tell whether the lines along z are level, and whether they are upright, as in `Spec`."""
+    level = _keeps_along_z(table, options, 0) and (table.steps.sideways <= 1 or not options.area)
+    return level, level and _keeps_along_z(table, options, 1)
+
+
 def suits_lines(table: Table, options: Options) -> bool:
-    """Tell whether each line along z keeps its depth, and runs along the panel's second axis."""
-    steps = table.steps
-    drift_is_fine = table.beam != ARC and steps.longest[0, 2] <= MOST_DRIFT
+    """Tell whether each line along z runs along the panel's second axis, give or take a drift."""
+    steps, (level, upright) = table.steps, _stance(table, options)
+    if not LINE_STEPS[0] <= steps.shortest <= steps.longest.max() <= LINE_STEPS[1]:
+        return False
+    if upright:
+        return True
+    # The rows that a kernel looks at, and so all between them, lie on one side of the point where
+    # the lines vanish.
+    slopes = table.views[:, [10]] - table.views[:, [2]] * [0, table.bins[1] + 2 * PAD]
     return bool(
-        LINE_STEPS[0] <= steps.shortest <= steps.longest.max() <= LINE_STEPS[1]
-        and (steps.sideways <= 1 or not options.area)  # a line's shadows tile the rows
-        and _keeps_along_z(table, options, 0)
-        and (drift_is_fine or _keeps_along_z(table, options, 1))
+        table.beam != ARC
+        and steps.longest[0, 2] <= MOST_DRIFT
+        and (slopes.prod(axis=1) > 0).all()
+        and math.prod(n + 2 * PAD + 64 for n in table.bins) < 2**31  # int32
+        and (level or steps.sideways <= MOST_SIDEWAYS)
+        # Casting each tap of a tipped line beats scattering only where vectors are long.
+        and (level or options.path == "avx512" or (options.path == "avx2" and options.area))
     )

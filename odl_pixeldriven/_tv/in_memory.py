@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from .._geometry.table import build_table
 from .._operators.engine import Engine
 from .._operators.norm import inner, largest_eigenvalue
 from .._projectors import make_projector, plan
@@ -29,9 +28,7 @@ class Solver:
         self.norms = self._norm(self._sinogram.__getitem__), self._norm(self._data)
         self._grid, self._projector = enlarged(engine.image, problem.margins), engine.projector
         if problem.margins.any():
-            options = problem.options_for(engine)
-            table = build_table(self._grid, engine.rays, options.degree, options.area)
-            self._projector = make_projector(table, options, (self._grid, engine.rays))
+            self._projector = make_projector(self._grid, engine.rays, problem.options_for(engine))
 
     def start(self, x0: NDArray | None) -> None:
         """Work out the steps, and set up the variables."""

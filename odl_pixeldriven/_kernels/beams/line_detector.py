@@ -11,6 +11,9 @@ flat      ``t = C / B``                                              ``1 / B``
 arc       ``t = t0 + k atan(C / (B + S))``, ``S = sqrt(B² - A C)``   ``1 / S``
 ========  =========================================================  =========
 
+An arc that is centred on the source has ``A = -C``. Then ``S`` is the distance from the source, and
+``t = t0 + k atan(C / B) / 2``. Within a frame, short series in ``C / B`` give both.
+
 float32 cannot hold a position among thousands of bins to the accuracy we promise. So each
 tile of the image gets a *frame*: the view, moved in float64 to the tile's centre and to a bin
 near its shadow. The vector code then sees small numbers only.
@@ -23,7 +26,7 @@ from numpy.typing import NDArray
 
 from ..compiling import inline
 from ..simd.memory import item, store
-from ..simd.shortcuts import at_most, fused, larger_size
+from ..simd.shortcuts import fused, larger_size
 from ..simd.vector import Vector, any_above, iota, splat, sqrt, where_above
 from ..spec import ARC, FLAT, PARALLEL, Spec
 from .footprint import PAD, Shadow, clamp
@@ -36,6 +39,8 @@ Values: TypeAlias = tuple[Vector, Vector, Vector]
 
 #: Depths are scaled to be at most about 1. A pixel this near to the source is dropped.
 NEAREST = 1e-12
+#: Radians that the pixels of a frame may lie from its centre, as seen from a centred arc's source.
+WIDEST_ANGLE = 0.1
 
 
 class Frame(NamedTuple):
@@ -239,6 +244,14 @@ def cast(
         position, t = fused(c, gain, -origin), c * gain
         step = larger_size(fc[0] - t * fb[0], fc[1] - t * fb[1])
         width, density = step * gain, b / step
+    elif spec.centred and clear:
+        inverse, half = 1.0 / b, 0.5 * frame.scale
+        x = c * inverse
+        square = x * x
+        position = ((square * (half / 5) - half / 3) * square + half) * x + (frame.start - origin)
+        gain = (square * (3 / 8) - 0.5) * (square * inverse) + inverse
+        step = larger_size(b * fc[0] - c * fb[0], b * fc[1] - c * fb[1]) * half
+        width, density = step * (gain * gain), (b * b + c * c) / step
     else:
         root = sqrt(b * b - c * (ramp[0] + anchor[0]))  # NaN if the ray misses
         gain = inverse_of(root, clear)
@@ -257,22 +270,28 @@ def steepness_factor(spec: Spec, frame: Frame, axis: int, first: float) -> Vecto
     """Return the steepness over ``B²`` for the rows (`axis` 0) or columns (1), from `first` on.
 
     On a flat detector, the step from a pixel to the next in its row, times ``B²``, is the same all
-    along that row, and so it is for columns. A pixel takes the smaller of its two factors.
+    along that row, and so it is for columns. A pixel takes the smaller of its two factors. On
+    a centred arc, ``S²`` takes the place of ``B²``.
     """
     b, c = frame.b, frame.c
     along, across = (b[1], c[1]) if axis == 0 else (b[0], c[0])
     slope = across * b[axis] - along * c[axis]
-    return 2.0 / abs(iota(spec) * slope + (across * b[2] - along * c[2] + slope * first))
+    return (4.0 / frame.scale if spec.centred else 2.0) / abs(
+        iota(spec) * slope + (across * b[2] - along * c[2] + slope * first)
+    )
 
 
 @inline
 def signed_tail(
-    anchor: Values, ramp: Values, knot: Vector, of_rows: Vector, of_columns: Vector
+    spec: Spec, shadow: Shadow, anchor: Values, ramp: Values, knot: Vector, factor: Vector
 ) -> tuple[Vector, Vector]:
-    """Return the signed tails at a `knot` of a flat detector, unclamped, and the steepness.
+    """Return the signed tails at a `knot`, unclamped, and the steepness.
 
-    With the `steepness_factor` of the pixels' rows and columns, that takes no division.
+    The `shadow` counts from that knot. With the smaller `steepness_factor` of the pixels' rows and
+    columns, all this takes no division.
     """
-    b = ramp[1] + anchor[1]
-    rate = b * at_most(of_rows, of_columns)
-    return (ramp[2] + anchor[2] - knot * b) * rate, b * rate
+    b, c = ramp[1] + anchor[1], ramp[2] + anchor[2]
+    if spec.centred:
+        steepness = (b * b + c * c) * factor
+        return shadow.centre * steepness, steepness
+    return (c - knot * b) * (b * factor), b * (b * factor)

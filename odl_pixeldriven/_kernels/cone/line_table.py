@@ -1,11 +1,11 @@
-"""Where the lines along z of a brick land on a panel, for `lines_forward_back`.
+"""Where the lines along z of a brick land on an upright panel, for `upright_forward_back`.
 
 The table is filled with the lines as the lanes, and in float64. Its positions put the centre of bin
 ``n`` at ``n``, on a panel with `SIDE` more columns at either side, which take what misses. A line
-keeps its depth, so its shadows are evenly spaced along both axes.
+keeps its depth, so its shadows are evenly spaced along the rows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,6 @@ from ..simd.vector import (
     iota,
     largest,
     splat,
-    sqrt,
     where_above,
     whole,
 )
@@ -34,7 +33,7 @@ from ..tiles import Pair, Triple, lane_grid
 #: A brick has this many rows and columns of lines. It then stays in the first-level cache.
 ROWS, COLUMNS = 4, 8
 LINES = ROWS * COLUMNS
-#: Columns beside the panel: as many as a vector feeds on a rolled one.
+#: Columns beside the panel: as many as a vector usually feeds.
 SIDE = 3
 #: Windows start this much early, so that rounding leaves no lane before them.
 EARLY = 2.0**-10
@@ -49,10 +48,6 @@ class LineTable(Record):
 
     place: NDArray = field(LINES, np.float64)
     advance: NDArray = field(LINES, np.float64)
-    u_start: NDArray = field(LINES, np.float64)
-    u_step: NDArray = field(LINES, np.float64)
-    u_reach: NDArray = field(LINES, np.float64)
-    depth: NDArray = field(LINES, np.float64)
     stride: NDArray = field(LINES)  #: from one lane of the `ramp` to the next
     least: NDArray = field(LINES)  #: of the lanes' positions, counted from the first lane's
     spacing: NDArray = field(LINES)
@@ -71,8 +66,8 @@ class Scratch(NamedTuple):
     """One thread's brick, and where it lands in one view."""
 
     voxels: NDArray  #: (`LINES` + 1, pitch), with a window of zeros before each line
-    table: LineTable
-    shares: NDArray  #: (columns, `LINES`): the gain, on an upright panel times each column's share
+    table: Any  #: a `LineTable`, or for a panel that is not upright, a `PieceTable`
+    shares: NDArray  #: (columns, `LINES`): the gain, times each column's share
 
 
 class Track(NamedTuple):
@@ -103,10 +98,8 @@ class Line(NamedTuple):
     spacing: Vector  #: rows per voxel, without its sign
     density: Vector  #: one over that
     reach: Vector  #: as in its track along the rows
-    column: int  #: on an upright panel, the first column that it feeds, and their number
+    column: int  #: the first that it feeds
     columns: int
-    u: Track  #: on a rolled panel, its track along the columns, and its depth
-    depth: float
 
 
 @inline
@@ -127,7 +120,7 @@ def _ends(track: Track, length: float) -> tuple[Vector, Vector]:
 
 @inline
 def _share_out(spec: Spec, u: Shadow, gain: Vector, columns: int, at: int, out: Scratch) -> None:
-    """Keep the columns that upright lines feed. All lanes get the same number of them."""
+    """Keep the columns that lines feed. All lanes get the same number of them."""
     widest = largest(clamp(u.width, 0.0, columns))
     count = int(min(taps_for(spec, widest), columns))
     column = floor(clamp(low_end(spec, u), 0.0, columns - count))
@@ -188,20 +181,12 @@ def tabulate_lines(
     seen = False
     for at in range(0, LINES, spec.lanes):
         i, j = lane_grid(spec, at, COLUMNS)
-        u_top, v_top, gain = cast(spec, frame, i, j, splat(spec, 0.0))
-        u_end, v_end, _ = cast(spec, frame, i, j, splat(spec, LEVER))
-        u = _track(spec, u_top, u_end, max(u_top.width, u_end.width))
+        u, v_top, gain = cast(spec, frame, i, j, splat(spec, 0.0))
+        _, v_end, _ = cast(spec, frame, i, j, splat(spec, LEVER))
         v = _track(spec, v_top, v_end, abs(v_end.centre - v_top.centre) * (1.0 / LEVER))
-        if spec.upright:
-            _share_out(spec, u_top, gain, bins[0] + 2 * SIDE, at, out)
-        else:
-            store(out.table.u_start, at, u.start)
-            store(out.table.u_step, at, u.step)
-            store(out.table.u_reach, at, u.reach)
-            store(out.table.depth, at, 1.0 / sqrt(gain))
-            store(out.shares, at, gain)
+        _share_out(spec, u, gain, bins[0] + 2 * SIDE, at, out)
         first, last = _plan_gather(spec, v, size[2], bins[1], lanes, project, at, out.table)
-        left, right = _ends(u, size[2] - 1.0)
+        left, right = _ends(_track(spec, u, u, u.width), 0.0)
         on_panel = min(right - SIDE, bins[0] + (SIDE - 1) - left)
         in_brick = min(size[0] - i, size[1] - j)
         last = where_above(min(on_panel, min(in_brick, gain)), 0.0, last)
@@ -243,6 +228,4 @@ def line_at(spec: Spec, table: LineTable, n: int) -> Line:
         splat(spec, item(table.reach, n)),
         ZERO + item(table.column, n),
         ZERO + item(table.columns, n),
-        Track(item(table.u_start, n), item(table.u_step, n), item(table.u_reach, n)),
-        item(table.depth, n),
     )

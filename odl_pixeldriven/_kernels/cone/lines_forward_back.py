@@ -2,18 +2,18 @@
 
     out[q, c, r] = Σ_x gain_q(x) · share(u_q(x) - c) · share(v_q(x) - r) · volume[x]
 
-Each line along z must keep its depth, and run along the panel's second axis, give or take a small
-roll. An area's longest step along that axis must be the one along z. A line's shadows are then
-evenly spaced along the rows, and tile them. Forward it equals this loop, and back its transpose::
+Each line along z must run along the panel's second axis, give or take a small drift across the
+columns. Forward it equals this loop, and back its transpose::
 
     for q in views:
         for line in lines along z:
             for k in voxels of the line:
                 for c, r in columns and rows that its shadow feeds:
-                    out[q, c, r] += gain * share(u - c) * share(v0 + k * dv - r) * line[k]
+                    out[q, c, r] += gain * share(u - c) * share(v - r) * line[k]
 
-A brick of lines is copied out, or summed up, in the cache while views pass. For each view,
-`line_table` finds where the lines land, and the upright or the rolled code takes them one by one.
+A brick of lines is copied out, or summed up, in the cache while views pass. On an upright
+panel, `line_table` finds where the lines land, and `upright_forward_back` takes them one by one. On
+any other, `tilted_forward_back` takes them layer by layer.
 """
 
 from numpy.typing import NDArray
@@ -23,7 +23,8 @@ from ..beams.panel import Frame, moved, read_view, sees
 from ..compiling import inline, kernel
 from ..spec import Spec
 from ..tiles import Brick, Pair, brick_at, put_brick, take_brick
-from . import rolled_forward_back as rolled
+from . import layers
+from . import tilted_forward_back as tilted
 from . import upright_forward_back as upright
 from .line_table import COLUMNS, LINES, ROWS, SIDE, Scratch, gather_at, line_at, tabulate_lines
 
@@ -34,13 +35,15 @@ def _look(
 ) -> tuple[Frame, bool]:
     """Tabulate a brick. Return the frame of its corner, and whether the view sees it."""
     (i, j, k), size, frame = brick[0], brick[1], read_view(spec, view)
-    radii = 0.5 * ROWS + 1.0, 0.5 * COLUMNS + 1.0, 0.5 * size[2] + 1.0
+    radii = 0.5 * size[0] + 1.0, 0.5 * size[1] + 1.0, 0.5 * size[2] + 1.0
     centre = i + radii[0] - 1.5, j + radii[1] - 1.5, k + radii[2] - 1.5
     seen = sees(spec, moved(spec, frame, centre, frame.origin), bins, radii)
     frame = moved(spec, frame, (float(i), float(j), float(k)), (PAD - SIDE, PAD))
-    return frame, seen and tabulate_lines(
-        spec.precise, frame, size, bins, spec.lanes, project, scratch
-    )
+    if spec.upright:
+        seen = seen and tabulate_lines(
+            spec.precise, frame, size, bins, spec.lanes, project, scratch
+        )
+    return frame, seen
 
 
 @kernel
@@ -57,9 +60,10 @@ def forward(
     """Add the projections of some `bricks` to `panels`.
 
     A panel has `SIDE` more columns at either side, and rows up to a whole number of vectors.
+    Unless it is upright, it has one more vector of them.
     """
     voxels = scratch.voxels
-    shape = ROWS, COLUMNS, voxels.shape[1] - spec.window
+    shape = ROWS if spec.upright else layers.ROWS, COLUMNS, voxels.shape[1] - spec.window
     for number in range(bricks[0], bricks[1]):
         brick, packed = brick_at(number, shape, volume.shape), False
         for q in range(len(views)):
@@ -69,13 +73,13 @@ def forward(
             if not packed:
                 take_brick(volume, spans, brick, (COLUMNS, spec.window), voxels)
                 packed = True
+            if not spec.upright:
+                tilted.project(spec, frame, brick[1], bins, scratch.table, voxels, panels[q])
+                continue
             for n in range(LINES):
                 line, gather = line_at(spec, scratch.table, n), gather_at(spec, scratch.table, n)
                 if gather.first < gather.last:
-                    if spec.upright:
-                        upright.project(spec, line, gather, scratch, panels[q])
-                    else:
-                        rolled.project(spec, line, gather, frame, scratch, panels[q])
+                    upright.project(spec, line, gather, scratch, panels[q])
 
 
 @kernel
@@ -96,7 +100,7 @@ def back(
     column starts with a window of zeros.
     """
     voxels = scratch.voxels
-    shape = ROWS, COLUMNS, voxels.shape[1] - spec.window
+    shape = ROWS if spec.upright else layers.ROWS, COLUMNS, voxels.shape[1] - spec.window
     for number in range(bricks[0], bricks[1]):
         brick, cleared = brick_at(number, shape, out.shape), fresh
         if fresh:
@@ -108,12 +112,12 @@ def back(
             if not cleared:
                 voxels[:] = 0.0
                 cleared = True
+            if not spec.upright:
+                tilted.back(spec, frame, brick[1], bins, scratch.table, voxels, data[q])
+                continue
             for n in range(LINES):
                 line, gather = line_at(spec, scratch.table, n), gather_at(spec, scratch.table, n)
                 if gather.first < gather.last:
-                    if spec.upright:
-                        upright.back(spec, line, gather, scratch, data[q])
-                    else:
-                        rolled.back(spec, line, gather, frame, scratch, data[q])
+                    upright.back(spec, line, gather, scratch, data[q])
         if cleared:
             put_brick(voxels, (COLUMNS, spec.window), brick, spans, fresh, out)

@@ -61,7 +61,7 @@ from ..simd.memory import (
     store,
 )
 from ..simd.records import Record, field
-from ..simd.shortcuts import fused, lowest_bits, pinned
+from ..simd.shortcuts import at_most, fused, lowest_bits, pinned
 from ..simd.vector import Vector, difference, floor, splat, whole
 from ..spec import FLAT, PARALLEL, Spec
 from ..tiles import Pair, copy_span, lane_grid, tile_at
@@ -93,7 +93,7 @@ class BlockTable(Record):
     c_down: NDArray = field(LENGTH)  #: flat detectors: the steps of ``C``, as seen from the window
     c_across: NDArray = field(LENGTH)
     origin: NDArray = field(LENGTH)  #: arcs: the window, less the spec's `rounder`
-    of_rows: NDArray = field(LARGEST_TILE)  #: flat detectors: the tile's `steepness_factor`
+    of_rows: NDArray = field(LARGEST_TILE)  #: the tile's `steepness_factor`
     of_columns: NDArray = field(LARGEST_TILE)
 
 
@@ -185,9 +185,7 @@ def _land_parallel(spec: Spec, frame: Frame, block: int, table: BlockTable) -> L
 
 
 @inline
-def _land_flat(
-    spec: Spec, frame: Frame, block: int, of_rows: Vector, of_columns: Vector, table: BlockTable
-) -> Landing:
+def _land_flat(spec: Spec, frame: Frame, block: int, factor: Vector, table: BlockTable) -> Landing:
     (i, j), (_, b, c) = _block(spec), tabulated(table, block)
     down, across = item(table.c_down, block), item(table.c_across, block)
     frame, anchor = with_c(frame, (np.float64(down), np.float64(across), 0.0)), (0.0, b, 0.0)
@@ -195,18 +193,22 @@ def _land_flat(
     origin = pinned(spec, -spec.rounder - _window(spec) // 2)
     rounded = cast(spec, frame, anchor, ramp, origin, True)[0].centre
     shadow, gain = cast(spec, frame, anchor, ramp, rounded + origin, True)
-    signed, steep = signed_tail(anchor, ramp, rounded + origin, of_rows, of_columns)
+    signed, steep = signed_tail(spec, shadow, anchor, ramp, rounded + origin, factor)
     return Landing(lowest_bits(rounded), shadow, -0.5, signed, steep, gain)
 
 
 @inline
-def _land_arc(spec: Spec, frame: Frame, block: int, table: BlockTable) -> Landing:
+def _land_arc(spec: Spec, frame: Frame, block: int, factor: Vector, table: BlockTable) -> Landing:
     anchor, ramp = tabulated(table, block), ramps(frame, *_block(spec))
     origin = splat(spec, item(table.origin, block))
-    rounded = cast(spec, frame, anchor, ramp, origin, True)[0].centre
-    shadow, gain = cast(spec, frame, anchor, ramp, rounded + origin, True)
-    steep = shadow.density * 2.0
-    return Landing(lowest_bits(rounded), shadow, -0.5, shadow.centre * steep, steep, gain)
+    shadow, gain = cast(spec, frame, anchor, ramp, splat(spec, 0.0), True)
+    rounded = shadow.centre - origin
+    shadow = counted_from(shadow, rounded + origin)
+    if spec.centred:
+        signed, steep = signed_tail(spec, shadow, anchor, ramp, rounded + origin, factor)
+    else:
+        signed, steep = shadow.centre * (shadow.density * 2.0), shadow.density * 2.0
+    return Landing(lowest_bits(rounded), shadow, -0.5, signed, steep, gain)
 
 
 @inline
@@ -214,18 +216,18 @@ def _pick(
     spec: Spec, frame: Frame, blocks: Blocks, taps: int, data: NDArray, first: int, scratch: Scratch
 ) -> None:
     """Add one view, whose bins count from ``data[first]``, to the sums of tabulated blocks."""
-    block, top, by_rows = ZERO, ZERO, spec.beam == FLAT and spec.box  # for the steepness
+    block, top, by_rows = ZERO, ZERO, spec.steepness_by_lines  # for the steepness
     while block < blocks.total:
         of_rows, left = load_by_rows(spec, scratch.table.of_rows, top), ZERO
         end = block + blocks.across if by_rows else blocks.total
         while block < end:
+            factor = at_most(of_rows, load_by_columns(spec, scratch.table.of_columns, left))
             if spec.beam == PARALLEL:
                 landing = _land_parallel(spec, frame, block, scratch.table)
             elif spec.beam == FLAT:
-                of_columns = load_by_columns(spec, scratch.table.of_columns, left)
-                landing = _land_flat(spec, frame, block, of_rows, of_columns, scratch.table)
+                landing = _land_flat(spec, frame, block, factor, scratch.table)
             else:
-                landing = _land_arc(spec, frame, block, scratch.table)
+                landing = _land_arc(spec, frame, block, factor, scratch.table)
             value = weighted_sum(
                 spec, landing, taps, data, first + item(scratch.table.window, block)
             )
@@ -292,7 +294,7 @@ def _add_view(
     lead = lead_for(spec, int(taps)) + (0.0 if spec.beam == PARALLEL else 0.5)
     frame = shifted(spec, frame, lead)
     _tabulate_windows(spec.precise, frame, blocks, window, spec.rounder, scratch.table)
-    if spec.beam == FLAT and spec.box:
+    if spec.steepness_by_lines:
         _tabulate_steepness(spec.single, frame, blocks, scratch.table)
     if not (spec.area and spec.permutes) or taps == spec.taps:
         _pick(spec, frame, blocks, spec.taps, data, origin, scratch)

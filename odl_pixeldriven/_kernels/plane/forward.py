@@ -22,7 +22,7 @@ from ..beams.footprint import PAD
 from ..beams.line_detector import Frame, frame_at, transposed
 from ..compiling import ZERO, inline, kernel
 from ..simd.scatter import flush, fold
-from ..spec import FLAT, PARALLEL, Spec
+from ..spec import PARALLEL, Spec
 from ..tiles import Pair, copy_span
 from .forward_strip import Padded, Scratch, Strip, project_strip, tabulate_steepness
 
@@ -95,7 +95,7 @@ def _project_band(
     border = (np.ceil((left + margin) / width) * width if left else 0.0) - margin
     end = left + SECTION if left + SECTION < image.columns else image.columns + margin
     before = _on_border_step(first_slope + bend * border)
-    if spec.beam == FLAT and spec.box:
+    if spec.steepness_by_lines:
         columns = int(border - margin), int(end + margin) + spec.lanes
         tabulate_steepness(
             spec, _frame(spec, view, bins, image, rows[0], 0.0), band, columns, scratch

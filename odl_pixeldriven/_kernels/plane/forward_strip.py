@@ -28,9 +28,9 @@ from ..compiling import inline
 from ..simd.memory import item, load, prefetch, store
 from ..simd.records import Record, field
 from ..simd.scatter import Scatter, push
-from ..simd.shortcuts import pinned, signed_unit
+from ..simd.shortcuts import at_most, pinned, signed_unit
 from ..simd.vector import Vector, any_above, difference, floor, iota, splat, where_set, whole
-from ..spec import FLAT, PARALLEL, Spec
+from ..spec import PARALLEL, Spec
 from ..tiles import Pair
 
 #: A lane's whole mass, and what goes past each of its bins; zeros beyond the taps in use.
@@ -134,12 +134,14 @@ def _signed_tail(
     spec: Spec, frame: Frame, shadow: Shadow, n: int, knot: Vector, scratch: Scratch
 ) -> tuple[Vector, Vector]:
     """Do what `signed_tail` does, for row `n` of any beam; its shadows count from `knot`."""
-    if not (spec.beam == FLAT and spec.box):
+    if not spec.steepness_by_lines:
         return shadow.centre * (shadow.density * 2.0), shadow.density * 2.0
     of_row = splat(spec, item(scratch.rows.steepness, n))
     of_columns = load(spec, scratch.steepness, item(scratch.rows.start, n))
     ramp = ramps(frame, 0.0, iota(spec) - spec.lanes // 2)
-    return signed_tail(tabulated(scratch.rows, n), ramp, knot, of_row, of_columns)
+    return signed_tail(
+        spec, shadow, tabulated(scratch.rows, n), ramp, knot, at_most(of_row, of_columns)
+    )
 
 
 @inline

@@ -214,6 +214,23 @@ def any_above(_: Any, x: Any, limit: Any) -> Any:
 
 
 @intrinsic
+def positive_bits(_: Any, x: Any) -> Any:
+    """Return the number whose bits are set for the lanes that are above 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        flags = builder.fcmp_ordered(">", args[0], x.llvm(None))
+        return builder.zext(builder.bitcast(flags, ir.IntType(x.count)), ir.IntType(64))
+
+    return types.int64(x), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """Return the place of the lowest bit that is set, in a number that has one."""
+    return types.int64(types.int64), lambda c, b, s, a: b.cttz(a[0], ir.IntType(1)(1))
+
+
+@intrinsic
 def where_set(_: Any, bits: Any, value: Any) -> Any:
     """Return `value` in the lanes whose bit is set in the number `bits`, and 0 in the others."""
 
