@@ -1,6 +1,7 @@
 """`reconstruct_tv`."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import odl
@@ -252,3 +253,25 @@ def test_fine_detail_in_few_views_is_not_taken_for_noise():
         for weights in (["auto"], [0.03, 0.1, 0.3, 1])
     )
     assert found[0] < 1.6 * min(others)
+
+
+@pytest.mark.parametrize("slices", [0, 2])
+def test_a_coarse_start_is_nearer_and_leads_to_the_same_minimiser(slices, monkeypatch):
+    monkeypatch.setattr("odl_pixeldriven._tv.coarse.SMALLEST", 0)
+    flat = pd.PixelDrivenRayTransform(
+        square(100, "float32"), tomo.Parallel2dGeometry(part(0, np.pi, 60), part(-1, 1, 100))
+    )
+    data = pd.exact.sinogram(pd.exact.disc(1.1), flat).data + 0.05 * noise(flat.range).data
+    data[:, 30], space, geometry = np.nan, flat.domain, flat.geometry
+    if slices:
+        space, data = cube((100, 100, slices), "float32"), np.stack([data, 2 * data], axis=2)
+        panel = part([-1, -1], [1, 1], (100, slices))
+        geometry = tomo.Parallel3dAxisGeometry(geometry.motion_partition, panel)
+    A = pd.PixelDrivenRayTransform(space, geometry, pixel="area")
+    solve = partial(
+        pd.reconstruct_tv, A, data, ray_weights=np.isfinite(data), margin=3, tolerance=0
+    )
+    best = solve(steps=400, x0=space.zero())
+    warm, cold = ((solve(steps=3, x0=x0) - best).norm() for x0 in (None, space.zero()))
+    assert warm < 0.5 * cold
+    assert (solve(steps=150) - best).norm() < 0.01 * best.norm()

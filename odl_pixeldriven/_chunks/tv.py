@@ -12,7 +12,8 @@ from .._geometry.steps import steps_of
 from .._messages import import_extra
 from .._operators.data import check_finite
 from .._operators.engine import Engine
-from .._scans.margin import enlarged, inner_part
+from .._operators.norm import lanczos
+from .._scans.margin import inner_part
 from .._tv.arguments import Problem
 from .._tv.primal_dual import BOUNDING_PAIRS, relative
 from .slabs import Window, cut, window_of
@@ -89,7 +90,7 @@ class StoredSolver:
     ) -> None:
         self._problem, self._store, self.state = problem, store, state
         grid, rays, stack = (
-            enlarged(engine.image, problem.margins),
+            problem.grid,
             engine.rays,
             bool(engine.table.slices),
         )
@@ -111,7 +112,7 @@ class StoredSolver:
             grid=grid,
             margins=problem.margins,
             rays=rays,
-            options=problem.options_for(engine),
+            options=problem.options,
             stack=stack,
             per_view=problem.per_view,
             masked=bool(problem.per_ray),
@@ -220,23 +221,17 @@ class StoredSolver:
         return bound
 
     def _bound(self, gain: float) -> float:
-        """Do what `largest_eigenvalue` does, with three stored volumes that are not normalised."""
+        """Return the largest eigenvalue, with three stored volumes for its vectors."""
         names = ["ahead0", "ahead1", "target"]
-        lengths, diagonal = [math.sqrt(self._on_slabs(Tasks.guess, names[0]))], []
-        for n in range(BOUNDING_PAIRS):
-            diagonal.append(
-                self._on_tiles(Tasks.sharpen, self._ramp / gain) / gain / lengths[-1] ** 2
-            )
-            if n + 1 < BOUNDING_PAIRS:
-                terms = {names[n % 3]: -diagonal[-1] / lengths[-1]}
-                terms |= {names[(n - 1) % 3]: -lengths[-1] / lengths[-2]} if n else {}
-                squares = self._on_slabs(
-                    Tasks.lanczos, 1 / gain / lengths[-1], terms, names[(n + 1) % 3]
-                )
-                if not math.sqrt(squares) > 1e-4 * diagonal[0]:
-                    break
-                lengths.append(math.sqrt(squares))
-        return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(lengths[1:], -1))[-1])
+
+        def product(_: int) -> float:
+            return self._on_tiles(Tasks.sharpen, self._ramp / gain) / gain
+
+        def advance(n: int, a: float, b: float, c: float) -> float:
+            terms = {names[n % 3]: b} | ({names[(n - 1) % 3]: c} if n else {})
+            return self._on_slabs(Tasks.lanczos, a / gain, terms, names[(n + 1) % 3])
+
+        return lanczos(self._on_slabs(Tasks.guess, names[0]), product, advance, BOUNDING_PAIRS)
 
 
 def _call(task: Callable[..., Any], tasks: Tasks, arguments: tuple, item: Any) -> Any:

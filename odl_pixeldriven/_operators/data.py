@@ -33,6 +33,8 @@ def real_array(values: Any, name: str, shape: tuple[int, ...], kind: str) -> Any
 
 def check_finite(values: NDArray, mask: NDArray | None, name: str, first: Any = 0) -> None:
     """Refuse NaN and infinity in rays that count. `first` is the index of the first value."""
+    if np.isfinite([values.min(initial=0), values.max(initial=0)]).all():
+        return
     for q, view in enumerate(values):
         bad = ~np.isfinite(view)
         if bad.any() and (bad := bad if mask is None else bad & (mask[q % len(mask)] > 0)).any():

@@ -134,7 +134,7 @@ class Engine:
                 out /= factor
             return size * math.sqrt(relative.item())
 
-        return largest_eigenvalue(normal, start, self.image_weights[1:])
+        return largest_eigenvalue(normal, start, self.image_weights[1:], self.projector.threads)
 
 
 def real_parts(given: NDArray, out: NDArray) -> list[tuple[NDArray, NDArray]]:

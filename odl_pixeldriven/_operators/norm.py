@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._projectors.arrays import Factors, part
 from .._projectors.plan import CHUNK
+from .._projectors.threads import by_rows
 
 #: Products with the matrix and its adjoint, at most.
 MOST_PAIRS = 24
@@ -15,10 +16,39 @@ MOST_PAIRS = 24
 SETTLED = 1e-4
 
 
+def lanczos(
+    squares: float,
+    product: Callable[[int], float],
+    advance: Callable[[int, float, float, float], float],
+    pairs: int,
+) -> float:
+    """Return the largest eigenvalue of a positive operator ``M``, whose vectors the caller holds.
+
+    `squares` are those of ``x[0]``. ``product(n)`` returns the inner product of ``M x[n]`` and
+    ``x[n]``. ``advance(n, a, b, c)`` makes ``a M x[n] + b x[n] + c x[n - 1]`` the next vector, and
+    returns its squares. The vectors are not normalised, which saves a pass over them.
+    """
+    lengths, diagonal = [math.sqrt(squares)], []
+    beside: list[float] = []
+    for n in range(pairs):
+        diagonal.append(product(n) / lengths[n] ** 2)
+        values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
+        if n + 1 == pairs:
+            break
+        scale = lengths[0] / lengths[n]  # so that the entries keep about their first size
+        before = -beside[-1] * lengths[0] / lengths[n - 1] if n else 0.0
+        lengths.append(math.sqrt(advance(n, scale, -diagonal[n] * scale, before)))
+        beside.append(lengths[-1] / lengths[0])
+        if not beside[n] * abs(vectors[-1, -1]) > SETTLED * values[-1]:
+            break
+    return max(float(values[-1]), 0.0)
+
+
 def largest_eigenvalue(
     normal: Callable[[NDArray, NDArray], float],
     start: NDArray,
     weights: Factors,
+    threads: int,
     pairs: int = MOST_PAIRS,
 ) -> float:
     """Return the root of a positive operator's largest eigenvalue, with three arrays of memory.
@@ -26,25 +56,25 @@ def largest_eigenvalue(
     ``normal(x, out)`` writes the product with `x`, divided by a fixed scale, and returns that
     scale's root. The operator is symmetric for the inner product with the given `weights`.
     """
-    unit = math.sqrt(start.size)  # vectors of this length have entries near 1
-    current, previous, following = start, np.zeros_like(start), np.empty_like(start)
-    current *= unit / math.sqrt(inner(current, current, weights))
-    diagonal: list[float] = []
-    beside: list[float] = []
-    for _ in range(pairs):
-        root_of_scale = normal(current, following)
-        diagonal.append(inner(following, current, weights) / unit**2)
-        previous *= beside[-1] if beside else 0.0
-        following -= previous
-        following -= np.multiply(current, diagonal[-1], out=previous)
-        length = math.sqrt(inner(following, following, weights)) / unit
-        values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
-        if length * abs(vectors[-1, -1]) <= SETTLED * values[-1]:
-            break
-        beside.append(length)
-        following /= length
-        previous, current, following = current, following, previous
-    return root_of_scale * math.sqrt(max(values[-1], 0.0))
+    x, roots = [start, np.empty_like(start), np.zeros(start.shape, start.dtype)], []
+
+    def dot(rows: slice, first: int, second: int) -> float:
+        return inner(x[first % 3][rows], x[second % 3][rows], [part(w, rows) for w in weights])
+
+    def product(n: int) -> float:
+        roots.append(normal(x[n % 3], x[(n + 1) % 3]))
+        return by_rows(lambda rows: dot(rows, n, n + 1), start, threads)
+
+    def advance(n: int, a: float, b: float, c: float) -> float:
+        def combine(rows: slice) -> float:
+            previous, current, following = (x[m % 3][rows] for m in (n - 1, n, n + 1))
+            following[...] = a * following + b * current + c * previous
+            return dot(rows, n + 1, n + 1)
+
+        return by_rows(combine, start, threads)
+
+    squares = by_rows(lambda rows: dot(rows, 0, 0), start, threads)
+    return math.sqrt(lanczos(squares, product, advance, pairs)) * roots[0]
 
 
 def inner(x: NDArray, y: NDArray, weights: Factors) -> float:

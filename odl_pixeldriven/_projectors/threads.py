@@ -13,9 +13,12 @@ from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
+
+from .plan import CHUNK, FFT_COST
 
 #: Does the items ``start`` to ``stop``.
 Work: TypeAlias = Callable[[int, int], None]
@@ -183,6 +186,18 @@ def in_chunks(
 
     chunks = -(-count // size)
     run_plainly(work, chunks, cost * count / chunks, threads, tick)
+
+
+def by_rows(function: Callable[[slice], Any], array: NDArray, threads: int) -> Any:
+    """Do NumPy's work on a few of an array's rows at a time, and add up what that returns."""
+    found: list[Any] = [None] * len(array)
+
+    def keep(rows: slice) -> None:
+        found[rows.start] = function(rows)
+
+    size = array[0].size
+    in_chunks(keep, len(array), max(CHUNK // 2 // size, 1), FFT_COST * size, threads)
+    return sum(x for x in found if x is not None)
 
 
 def spread(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._checks import check_choice, positive_float, positive_int
 from .._geometry.grid import Grid
+from .._geometry.rays import Rays
 from .._geometry.steps import Steps
 from .._messages import warn
 from .._operators.engine import Engine
@@ -30,6 +31,8 @@ class Problem:
     """One objective. It holds the user's arrays as they are."""
 
     image: Grid
+    rays: Rays
+    options: Options  #: how to project the image with its margins
     data: Any  #: with one axis of views
     per_view: Factors  #: the weights that are constant over each view
     per_ray: Factors  #: the others
@@ -37,7 +40,16 @@ class Problem:
     weight: float
     nonnegative: bool
     margins: NDArray  #: pixels before and after each axis
-    dtype: str
+
+    @property
+    def grid(self) -> Grid:
+        """The image with its margins."""
+        return enlarged(self.image, self.margins)
+
+    @property
+    def dtype(self) -> str:
+        """The precision to work in."""
+        return self.options.dtype
 
     def ray_weights(self, *index: slice) -> NDArray:
         """Return some of the weights that vary within views, at most 1."""
@@ -46,12 +58,10 @@ class Problem:
             self.dtype
         )
 
-    def options_for(self, engine: Engine) -> Options:
-        """Return how to project the image with its margins."""
-        period = engine.options.period and period_of(
-            enlarged(self.image, self.margins), engine.scan
-        )
-        return replace(engine.options, period=period)
+    def counted(self, views: slice) -> NDArray:
+        """Return some of the data, with zeros where they have no weight."""
+        data = self.data[views]
+        return np.where(self.ray_weights(views) > 0, data, 0) if self.per_ray else data
 
     def gain(self, norms: tuple[float, float]) -> float:
         """Return about the norm of A, from those of the projections of ones and of the data."""
@@ -59,7 +69,7 @@ class Problem:
 
     def ramp(self, steps: Steps) -> NDArray:
         """Return the shape of the dual step."""
-        pixels = max(enlarged(self.image, self.margins).shape[:2])
+        pixels = max(self.grid.shape[:2])
         views, bins = self.data.shape[:2]
         return ramp_for(views, bins, pixels, float(steps.typical[0]))
 
@@ -87,16 +97,19 @@ def read_problem(
         weight = automatic_weight(engine, values, mask)
     weights = [engine.by_view(w) for w in engine.sinogram_weights[1:]] + [mask] * (mask is not None)
     per_ray = [w for w in weights if math.prod(w.shape[1:]) > 1 or w is mask]
+    weight, margins = positive_float(weight, "weight"), _read_margin(margin, engine, values, mask)
+    period = engine.options.period and period_of(enlarged(engine.image, margins), engine.scan)
     return Problem(
         image=engine.image,
+        rays=engine.rays,
+        options=replace(engine.options, period=period),
         data=values,
         per_view=[w for w in weights if not any(w is other for other in per_ray)],
         per_ray=per_ray,
         largest=math.prod(float(w.max()) for w in per_ray),
-        weight=positive_float(weight, "weight"),
+        weight=weight,
         nonnegative=bool(nonnegative),
-        margins=_read_margin(margin, engine, values, mask),
-        dtype=engine.options.dtype,
+        margins=margins,
     )
 
 

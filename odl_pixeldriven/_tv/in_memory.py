@@ -2,56 +2,89 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._operators.engine import Engine
 from .._operators.norm import inner, largest_eigenvalue
-from .._projectors import make_projector, plan
+from .._projectors import Projector, make_projector
 from .._projectors.arrays import part
-from .._projectors.threads import in_chunks
-from .._scans.margin import enlarged, inner_part
+from .._projectors.threads import by_rows
+from .._scans.margin import inner_part
 from .arguments import Problem
-from .primal_dual import BOUNDING_PAIRS, filtered, first_guess, relative, visibility
+from .coarse import COARSE_STEPS, coarsened, resampled
+from .primal_dual import BOUNDING_PAIRS, filtered, first_guess, iterate, relative, visibility
 
 
 class Solver:
     """The state of one minimisation. `x` is the scaled image with its margins."""
 
-    def __init__(self, engine: Engine, problem: Problem) -> None:
-        self._problem, self._inner = problem, inner_part(problem.margins)
-        self._dtype, self._threads = engine.options.dtype, engine.projector.threads
-        self._sinogram = np.empty(engine.flat_shape, self._dtype)
-        engine.projector.forward(np.ones(engine.image.shape, self._dtype), self._sinogram)
+    def __init__(self, problem: Problem, projector: Projector) -> None:
+        """Take the `projector` of the image without its margins."""
+        self._problem, self._inner, self._grid = problem, inner_part(problem.margins), problem.grid
+        self._dtype, self._threads, self._projector = problem.dtype, projector.threads, projector
+        self._sinogram = np.empty(problem.data.shape, self._dtype)
+        projector.forward(np.ones(problem.image.shape, self._dtype), self._sinogram)
         #: The norms of the projections of ones, and of the data.
-        self.norms = self._norm(self._sinogram.__getitem__), self._norm(self._data)
-        self._grid, self._projector = enlarged(engine.image, problem.margins), engine.projector
+        self.norms = self._norm(self._sinogram.__getitem__), self._norm(problem.counted)
         if problem.margins.any():
-            self._projector = make_projector(self._grid, engine.rays, problem.options_for(engine))
+            self._projector = make_projector(self._grid, problem.rays, problem.options)
+        #: The length of each step so far, relative to the image's norm.
+        self.moves: list[float] = []
 
-    def start(self, x0: NDArray | None) -> None:
+    def start(self, x0: NDArray | None = None) -> None:
         """Work out the steps, and set up the variables."""
         shape, dtype, table = self._grid.shape, self._dtype, self._projector.table
         gain, ramp = self._problem.gain(self.norms), self._problem.ramp(table.steps)
         self.method = self._problem.method(self.norms, ramp, self._bound(ramp, gain))
         self._visible = self._visibility()
-        self.x = np.zeros(shape, dtype)
+        self.x, self._ahead, self._target = (np.zeros(shape, dtype) for _ in range(3))
         if x0 is not None:
-            self.x[...] = np.pad(x0 / self.method.level, self._problem.margins, "edge")
-        self._ahead, self._target = self.x.copy(), np.empty_like(self.x)
-        self._dual = np.zeros_like(self._sinogram)
-        self._slack = np.zeros_like(self._dual) if self.method.masked else self._dual
+            self._ahead[...] = np.pad(x0 / self.method.level, self._problem.margins, "edge")
+        self._dual = np.zeros(self._sinogram.shape, dtype)
+        self._slack = np.zeros(self._dual.shape, dtype) if self.method.masked else self._dual
         solid = shape if len(shape) == 3 else (shape[0], 1, shape[1])
         sideways = solid if solid[1] > 1 else (1, 1, solid[2])
         self._flow = np.zeros(solid, dtype), np.zeros(sideways, dtype), np.zeros(solid, dtype)
 
-    def step(self, number: int) -> float:
-        """Take one step, and return its length, relative to the image's norm."""
-        method, sums = self.method, np.zeros((len(self.x), 2))
+    def start_from_coarse_grid(self, tolerance: float) -> None:
+        """Move the variables to where a minimisation on a coarser grid ends, if that pays."""
+        own = self._problem
+        problem = coarsened(own, self._projector.table, self.method.level, self._threads)
+        if problem is None:
+            return
+        coarse = Solver(problem, make_projector(problem.image, problem.rays, problem.options))
+        if not all(coarse.norms):
+            return
+        coarse.start()
+        iterate(coarse.step, coarse.moves, COARSE_STEPS, tolerance, None)
+        level = coarse.method.level
+
+        def image(rows: slice) -> None:
+            self._ahead[rows] = resampled(coarse.x, coarse._grid, self._grid, rows) * level
+
+        def residuals(views: slice) -> None:
+            found = resampled(coarse._dual[views], problem.rays.bins, own.rays.bins)
+            found *= level * coarse.method.gain / self.method.gain
+            if self.method.masked:  # a residual is the sum of both, which the weight shares out
+                weights, left = own.ray_weights(views), self._sinogram[views]
+                left -= own.counted(views) / self.method.level
+                self._slack[views] = left * (1 - weights) / self.method.gain
+                found *= weights > 0
+            self._dual[views] = found
+
+        self._by_rows(image, self.x)
+        if self.method.masked:
+            self._projector.forward(self._ahead, self._sinogram)
+        self._by_rows(residuals, self._sinogram)
+
+    def step(self, number: int) -> None:
+        """Take one step, and add its length to the `moves`."""
+        method = self.method
 
         def dual_step(views: slice) -> None:
-            given = self._data(views), self._problem.ray_weights(views)
+            given = self._problem.counted(views), self._problem.ray_weights(views)
             method.dual_step(
                 number, self._sinogram[views], *given, self._dual[views], self._slack[views]
             )
@@ -59,45 +92,31 @@ class Solver:
         def add(rows: slice) -> None:
             self._target[rows] += self._ahead[rows]
 
-        def relax(rows: slice) -> None:
-            sums[rows.start] = method.relax(
-                number, self.x[rows], self._ahead[rows], self._visible[rows]
-            )
+        def relax(rows: slice) -> NDArray:
+            return method.relax(number, self.x[rows], self._ahead[rows], self._visible[rows])
 
         self._projector.forward(self._ahead, self._sinogram)
-        self._by_batches(dual_step, self._sinogram, plan.FFT_COST)
+        self._by_rows(dual_step, self._sinogram)
         self._back(-method.stride(number) / method.gain, self._target)
-        self._by_batches(add, self.x, plan.COPY_COST)
+        self._by_rows(add, self.x)
         method.denoise(number, self._target, self._flow, self.x, self._threads)
-        self._by_batches(relax, self.x, plan.FFT_COST)
-        return relative(sums.sum(axis=0))
+        self.moves.append(relative(self._by_rows(relax, self.x)))
 
     def write(self, out: NDArray) -> None:
         """Write the user's part of the image, in the user's unit."""
         np.multiply(self.x[self._inner], self.method.level, out=out, casting="same_kind")
 
-    def _by_batches(self, function: Callable[[slice], None], array: NDArray, cost: float) -> None:
-        size = array[0].size
-        in_chunks(function, len(array), max(plan.CHUNK // 2 // size, 1), cost * size, self._threads)
-
-    def _data(self, views: slice) -> NDArray:
-        """Return the data, with zeros where they have no weight."""
-        data = self._problem.data[views]
-        return (
-            np.where(self._problem.ray_weights(views) > 0, data, 0)
-            if self._problem.per_ray
-            else data
-        )
+    def _by_rows(self, function: Callable[[slice], Any], array: NDArray) -> Any:
+        return by_rows(function, array, self._threads)
 
     def _norm(self, values: Callable[[slice], NDArray]) -> float:
-        sums, problem = np.zeros(len(self._sinogram)), self._problem
+        problem = self._problem
 
-        def work(views: slice) -> None:
+        def squares(views: slice) -> float:
             weights = [problem.ray_weights(views), *(part(w, views) for w in problem.per_view)]
-            sums[views.start] = inner(found := values(views), found, weights)
+            return inner(found := values(views), found, weights)
 
-        self._by_batches(work, self._sinogram, plan.FFT_COST)
-        return math.sqrt(sums.sum())
+        return math.sqrt(self._by_rows(squares, self._sinogram))
 
     def _back(self, factor: float, out: NDArray) -> None:
         scalar = np.full((1,) * self._sinogram.ndim, factor)
@@ -109,20 +128,28 @@ class Solver:
 
         def normal(x: NDArray, out: NDArray) -> float:
             self._projector.forward(x, self._sinogram)
-            self._by_batches(sharpen, self._sinogram, plan.FFT_COST)
+            self._by_rows(sharpen, self._sinogram)
             self._back(1 / gain, out)
             return 1.0
 
         start = first_guess(self._grid.shape, range(self._grid.shape[-1]), self._dtype)
-        return largest_eigenvalue(normal, start, (), BOUNDING_PAIRS) ** 2
+        return largest_eigenvalue(normal, start, (), self._threads, BOUNDING_PAIRS) ** 2
 
     def _visibility(self) -> NDArray:
-        seen, visible = (
+        whole, visible = (
             np.empty(self._grid.shape, self._dtype),
             np.zeros(self._grid.shape, np.uint8),
         )
         self._sinogram[...] = 1
-        self._back(1 / self.method.gain, seen)
-        seen = seen[self._inner]
-        visible[self._inner] = visibility(seen, inner(seen, seen, ()) / seen.sum(dtype=float))
+        self._back(1 / self.method.gain, whole)
+        seen = whole[self._inner]
+
+        def sums(rows: slice) -> NDArray:
+            return np.array([inner(seen[rows], seen[rows], ()), seen[rows].sum(dtype=float)])
+
+        def weigh(rows: slice) -> None:
+            visible[self._inner][rows] = visibility(seen[rows], float(squares / total))
+
+        squares, total = self._by_rows(sums, seen)
+        self._by_rows(weigh, seen)
         return visible

@@ -14,6 +14,7 @@ The data term is ``½ Σ w (A x - g)²``, scaled so that the image and the norm 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,7 +58,7 @@ def filtered(values: NDArray, response: NDArray) -> NDArray:
 def first_guess(shape: tuple[int, ...], slices: range, dtype: str) -> NDArray:
     """Return some slices of the noise from which the search for the bound starts."""
     if len(shape) == 2:
-        return np.random.default_rng(0).standard_normal(shape, dtype) + np.dtype(dtype).type(0.1)  # type: ignore[call-overload]
+        return np.random.default_rng(0).random(shape, dtype) - np.dtype(dtype).type(0.47)  # type: ignore[call-overload]
     # The largest eigenvectors vary little from slice to slice, so one pattern serves several.
     plane, signs = (
         first_guess(shape[:2], slices, dtype),
@@ -85,17 +86,26 @@ class Method:
     views: int
     masked: bool  #: whether there are weights per ray
 
-    @property
+    @cached_property
+    def _across(self) -> float:
+        """Pixels across the image."""
+        return float(np.median(self.image.shape))
+
+    @cached_property
+    def _axes(self) -> NDArray:
+        """The weights of the differences along three axes; an image has no second."""
+        axes = np.median(self.image.step) / self.image.step * (np.array(self.image.shape) > 1)
+        return axes if len(axes) == 3 else np.insert(axes, 1, 0)
+
+    @cached_property
     def sweeps(self) -> int:
         """Sweeps of denoising per step. They overshoot on the finest detail, so come in pairs."""
         return int(np.clip(self.views // SWEEP_COST, FEWEST_SWEEPS, MOST_SWEEPS)) // 2 * 2
 
     def stride(self, step: int) -> float:
         """Return the length of the primal step."""
-        first = STRIDE * np.median(self.image.shape) * max(self.weight, 1e-3) ** STRIDE_POWER
-        return float(
-            max(first * np.clip(LONG_STEPS / step, SHORTEST[len(self.image.shape)], 1), 1.0)
-        )
+        first = STRIDE * self._across * max(self.weight, 1e-3) ** STRIDE_POWER
+        return max(first * min(max(LONG_STEPS / step, SHORTEST[len(self.image.shape)]), 1.0), 1.0)
 
     def relaxation(self, step: int) -> float:
         """Return how far the variables move, in steps."""
@@ -133,10 +143,9 @@ class Method:
         self, step: int, target: NDArray, flow: variation.Flow, x: NDArray, threads: int
     ) -> None:
         """Write the denoised `target` to `x`, and move the `flow` on. A sweep reaches one pixel."""
-        axes = np.median(self.image.step) / self.image.step * (np.array(self.image.shape) > 1)
         if x.ndim == 2:
-            x, target, axes = x[:, None], target[:, None], np.insert(axes, 1, 0)
-        stride, radius = self.stride(step), max(self.weight / np.median(self.image.shape), 1e-18)
+            x, target = x[:, None], target[:, None]
+        axes, stride, radius = self._axes, self.stride(step), max(self.weight / self._across, 1e-18)
         climb = 0.45 / max(axes @ axes, 1e-3)  # under 2 over the squared norm of the differences
         settling = np.array([*(axes * stride), self.floor], x.dtype)
         climbing = np.array([*(axes * climb / stride), radius], x.dtype)

@@ -76,7 +76,8 @@ def reconstruct_tv(
     nonnegative : bool, optional
         Whether to keep the image at 0 or above.
     x0 : array_like or element of ``A.domain``, optional
-        Where to start. It is not changed.
+        Where to start. It is not changed. By default, a large image or stack starts from the
+        result on a coarser grid, whose steps are not counted.
     ray_weights : array_like, optional
         How much each ray counts, in any shape that broadcasts to the data's. Rays of weight 0 or
         False, such as those of dead bins, are ignored, and may hold NaN.
@@ -113,7 +114,6 @@ def reconstruct_tv(
     if start is not None and not np.isfinite(start).all():
         raise ValueError("`x0` holds NaN or infinity; pass finite numbers, or leave it out")
     problem = read_problem(engine, *given, weight, nonnegative, margin)
-    moves: list[float] = []
 
     def image() -> Any:
         element = space.element()
@@ -121,16 +121,20 @@ def reconstruct_tv(
         return element
 
     def take_step(number: int) -> None:
-        moves.append(solver.step(number))
+        solver.step(number)
         if callback is not None:
             callback(image())
 
     with ticks(progress, 1.0) as tick:
-        solver = Solver(engine, problem)
+        solver = Solver(problem, engine.projector)
         if not all(solver.norms):  # there are no data, or no ray meets the image
             return space.zero()
         solver.start(start)
-        warn_if_unfinished(steps, tolerance, iterate(take_step, moves, most, tolerance, tick))
+        if start is None:
+            solver.start_from_coarse_grid(tolerance)
+        warn_if_unfinished(
+            steps, tolerance, iterate(take_step, solver.moves, most, tolerance, tick)
+        )
     if margin is None:
         warn_if_cut_off(engine, problem, solver.x)
     return image()
