@@ -1,6 +1,7 @@
 """Which vector instructions the kernels use."""
 
 import os
+import platform
 
 from ..compiling.internals import cpu_features
 
@@ -16,6 +17,11 @@ def available_paths() -> list[str]:
     """Return the paths that numba's target can execute, widest first."""
     features = cpu_features()
     return [name for name, (needed, _) in PATHS.items() if needed <= features]
+
+
+def has_neon() -> bool:
+    """Tell whether this is a 64-bit ARM, whose portable path has a permute after all."""
+    return platform.machine().lower() in ("aarch64", "arm64")
 
 
 def chosen_path() -> str:

@@ -10,6 +10,7 @@ from numba import config, types
 from numba.extending import intrinsic
 
 from ..compiling.internals import array_parts, cgutils, raise_index_error
+from .cpu import has_neon
 from .vector import I32, Lanes, call, join, lanes_for, shuffle, split
 
 I64 = ir.IntType(64)
@@ -153,6 +154,8 @@ def pick(_: Any, window: Any, index: Any) -> Any:
     kind = index.of(window.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if kind.path == "portable" and has_neon():
+            return _look_up(builder, kind, *args)
         if kind.path == "portable":
             order = builder.and_(args[1], index.llvm([window.count - 1] * kind.count))
             result = kind.llvm(ir.Undefined)
@@ -165,6 +168,25 @@ def pick(_: Any, window: Any, index: Any) -> Any:
         return join(builder, [permute(builder, kind, *parts, order) for order in orders])
 
     return kind(window, index), emit
+
+
+def _look_up(builder: Any, kind: Lanes, window: Any, order: Any) -> Any:
+    """Emit NEON's look-up of bytes, in a table of up to four registers."""
+    words, octets = kind.dtype.bitwidth // 32, ir.VectorType(ir.IntType(8), 16)
+    order = builder.and_(order, order.type([window.type.count - 1] * kind.count))
+    order = shuffle(builder, order, order, [n // words for n in range(words * kind.count)])
+    count = order.type.count
+    order = builder.mul(order, order.type([0x04040404 * words] * count))
+    order = builder.add(
+        order, order.type([0x03020100 + 0x04040404 * (n % words) for n in range(count)])
+    )
+    table = [builder.bitcast(x, octets) for x in split(builder, window, 4 // words)]
+    name = f"llvm.aarch64.neon.tbl{len(table)}.v16i8"
+    found = [
+        call(builder, name, octets, *table, builder.bitcast(x, octets))
+        for x in split(builder, order, 4)
+    ]
+    return builder.bitcast(join(builder, found), kind.llvm)
 
 
 def _permute_two(builder: Any, kind: Lanes, low: Any, high: Any, order: Any) -> Any:
