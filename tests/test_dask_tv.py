@@ -13,13 +13,15 @@ from numpy.testing import assert_array_equal
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import chunked
+from odl_pixeldriven._chunks.store import Store
 from odl_pixeldriven._chunks.tv_tasks import Tasks
 from odl_pixeldriven._compat import as_numpy, tomo
+from odl_pixeldriven._tv.in_memory import Solver
 
 pytestmark = pytest.mark.extras
 dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
-pytest.importorskip("zarr")
+zarr = pytest.importorskip("zarr")
 
 SPACE = cube((12, 11, 26), "float32")
 HELIX = tomo.ConeBeamGeometry(
@@ -67,7 +69,9 @@ def test_takes_the_steps_of_the_solver_in_memory(name, chunks, slices, tmp_path)
         A, da.from_array(data, chunks), 2, store=tmp_path, slices=slices, steps=7
     )
     assert (found.dtype, found.chunksize[2]) == ("float32", slices or 7)
-    assert_close(found.compute(), pd.reconstruct_tv(A, data, 2, steps=7), 1e-4)
+    assert_close(whole := found.compute(), pd.reconstruct_tv(A, data, 2, steps=7), 1e-4)
+    for index in np.s_[3, :, ::-2], np.s_[None, ..., 11], np.s_[:, [4, 1]]:
+        assert_array_equal(found[index].compute(), whole[index])
 
 
 def test_all_options_and_the_end(tmp_path):
@@ -154,6 +158,7 @@ def test_survives_the_loss_of_a_worker(tmp_path):
             )
             assert_array_equal(found.compute(), wanted)
         assert first not in client.nthreads()
+        client.wait_for_workers(2, timeout=120)  # closing hangs while a worker restarts
 
 
 def test_refuses_other_stores_and_leaves_them_untouched(tmp_path):
@@ -194,14 +199,31 @@ def stored_problem():
     return A, data, {"ray_weights": data > 0.1, "margin": (0, 0, 1)}
 
 
-def test_goes_on_from_a_store_of_format_1(tmp_path):
+def test_goes_on_from_a_store_of_format_1(tmp_path, monkeypatch):
     """The file holds three steps of that problem. It must load in every release."""
     shutil.unpack_archive(ROOT / "tests" / "data" / "tv_store_1.zip", tmp_path)
     (state,) = json.loads((tmp_path / ".zattrs").read_text()).values()
     assert (state["version"], len(state["moves"])) == (1, 3)
     A, data, options = stored_problem()
     found = chunked.reconstruct_tv(A, data, store=tmp_path, steps=8, **options)
+    monkeypatch.setattr(Solver, "_bound", lambda *_: state["bound"])  # a run keeps its estimate
     assert_close(found.compute(), pd.reconstruct_tv(A, data, steps=8, **options), 1e-4)
+
+
+def test_stored_arrays_are_zarrs(tmp_path):
+    store, rng = Store(tmp_path), np.random.default_rng(0)
+    store.create("x", (7, 5, 9), (3, 5, 4), "float32")
+    ours, theirs = store["x"], zarr.open_array(str(tmp_path / "x"), mode="r+")
+    wanted = rng.random((7, 5, 9), "float32")
+    wanted[:3, :, :4] = 0
+    ours[3:], theirs[:3, :, 4:] = np.asfortranarray(wanted[3:], float), wanted[:3, :, 4:]
+    assert_array_equal(theirs[:], wanted)
+    for _ in range(30):
+        index = tuple(slice(*sorted(rng.integers(0, n + 1, 2))) for n in wanted.shape)
+        assert_array_equal(ours[index], wanted[index])
+    (tmp_path / "x" / "1.0.1").write_bytes(b"short")
+    with pytest.raises(ValueError, match="`store` is damaged"):
+        ours[:]
 
 
 def test_memory_and_graphs_stay_small(tmp_path):

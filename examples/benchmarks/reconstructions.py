@@ -131,23 +131,24 @@ def against_svmbir() -> None:
 def on_dask() -> None:
     if QUICK or not find_spec("distributed"):
         return
+    import dask.array as da
     import distributed
 
     A, times = cone(256, 240, {}, **MODELS["area, box"], threads=1), {}
     data = A(odl.phantom.shepp_logan(A.domain, modified=True)).data
 
-    def seconds(solve: Any, **options: Any) -> float:
+    def seconds(solve: Any, data: Any, **options: Any) -> float:
         clock = []
         solve(A, data, steps=4, callback=lambda _: clock.append(time.perf_counter()), **options)
         return float(np.median(np.diff(clock)))
 
-    times["one thread, in memory"] = seconds(pd.reconstruct_tv)
+    times["one thread, in memory"] = seconds(pd.reconstruct_tv, data)
     for name, count in ("one worker", 1), ("two workers", 2):
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            distributed.Client(n_workers=count, threads_per_worker=1, dashboard_address=None),
-        ):
-            times[name] = seconds(pd.chunked.reconstruct_tv, store=folder)
+        with tempfile.TemporaryDirectory() as folder:
+            da.from_array(data, (-1, -1, 32)).to_zarr(f"{folder}/data")
+            with distributed.Client(n_workers=count, threads_per_worker=1, dashboard_address=None):
+                stored = da.from_zarr(f"{folder}/data")
+                times[name] = seconds(pd.chunked.reconstruct_tv, stored, store=f"{folder}/tv")
     table(
         "Total variation on Dask, 256³, 240 views: a step",
         list(times),

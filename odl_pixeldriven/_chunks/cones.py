@@ -19,14 +19,14 @@ from .._geometry.rays import Rays
 from .._messages import import_extra
 from .._operators.engine import Engine, real_parts
 from .._projectors import Options
-from .._projectors.arrays import ALL, part
+from .._projectors.arrays import ALL, Factors, part
 from .slabs import Window, cut, on_this_worker, projector_for, rays_in, window_of
 
 #: Chunks are read anew for each slab if those of one window are larger than so many slabs.
 HELD_SLABS = 4
 
 #: Returns, for a slab and a part of its window, the data that it needs and what to do with them.
-Term: TypeAlias = Callable[[slice, Window], tuple[Window, Callable[[NDArray], NDArray]]]
+Term: TypeAlias = Callable[[slice, Window], tuple[Window, Callable[[Any, NDArray], NDArray]]]
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,20 @@ class _Piece:
         out[place.views, :, place.rows] = found
         return out
 
-    def adjoint(self, before: list[NDArray], after: list[NDArray], block: NDArray) -> NDArray:
+    def adjoint(
+        self, some: slice, tile: Window, weights: tuple[Factors, Factors], block: NDArray
+    ) -> NDArray:
+        before = [part(w, tile.views, ALL, tile.rows) for w in weights[0]]
         back = projector_for(self.slab, self.rays, self.options).back
         out = np.empty(self.slab.shape, self.dtype)
         self._apply(lambda given, target: back(given, before, target), block, out)
-        for factor in after:
-            out /= factor
+        for factor in weights[1]:
+            out /= part(factor, ALL, ALL, some)
         return out
 
-    def invert(self, scan: Scan, choice: Filter, block: NDArray) -> NDArray:
+    def invert(self, tile: Window, choice: Filter, whole: Scan, block: NDArray) -> NDArray:
+        scan, views, _ = whole.needed_for(*tile)
+        scan = replace(scan, gains=scan.gains * np.isin(views, tile.views))
         out = np.empty(self.slab.shape, self.dtype)
         self._apply(
             Inversion(self.slab, scan, choice, on_this_worker(self.options)).apply, block, out
@@ -105,17 +110,15 @@ def adjoint(engine: Engine, sinogram: Any, slices: int | None) -> Any:
     """Return the backprojection of a Dask array."""
 
     def term(some: slice, tile: Window) -> tuple[Window, Any]:
-        before = [part(w, tile.views, ALL, tile.rows) for w in engine.adjoint_weights]
-        after = [part(w, ALL, ALL, some) for w in engine.image_weights[1:]]
-        return tile, partial(_Piece.of(engine, some, tile).adjoint, before, after)
+        return tile, partial(_Piece.of(engine, some, tile).adjoint, some, tile)
 
-    return _by_slabs(engine, sinogram, slices, partial(window_of, rays=engine.rays), term)
+    weights = engine.adjoint_weights, engine.image_weights[1:]
+    return _by_slabs(engine, sinogram, slices, partial(window_of, rays=engine.rays), term, weights)
 
 
 def invert(engine: Engine, scan: Scan, choice: Filter, sinogram: Any, slices: int | None) -> Any:
     """Return the filtered backprojection of a Dask array."""
     rays, filtered_views, _ = scan.backprojected()
-    shared: dict[tuple[int, ...], NDArray] = {}  # a graph holds the weights of some rows once
 
     def seen(slab: Grid) -> Window | None:
         if (window := window_of(slab, rays)) is None:
@@ -126,17 +129,10 @@ def invert(engine: Engine, scan: Scan, choice: Filter, sinogram: Any, slices: in
         return Window(np.unique(filtered_views[window.views]), slice(int(first), int(last) + 1))
 
     def term(some: slice, tile: Window) -> tuple[Window, Any]:
-        own, views, rows = scan.needed_for(*tile)
-        weights = [
-            shared.setdefault((n, tile.rows.start, tile.rows.stop), own_w) if len(w) == 1 else own_w
-            for n, (w, own_w) in enumerate(zip(scan.weights, own.weights, strict=True))
-        ]
-        own = replace(own, gains=own.gains * np.isin(views, tile.views), weights=weights)
-        return Window(views, rows), partial(
-            _Piece.of(engine, some, Window(views, rows)).invert, own, choice
-        )
+        needed = Window(*scan.needed_for(*tile)[1:])
+        return needed, partial(_Piece.of(engine, some, needed).invert, tile, choice)
 
-    return _by_slabs(engine, sinogram, slices, seen, term, share=0.5)  # filters pad their tiles
+    return _by_slabs(engine, sinogram, slices, seen, term, scan, 0.5)  # filters pad their tiles
 
 
 def _by_slabs(
@@ -145,11 +141,13 @@ def _by_slabs(
     slices: int | None,
     seen: Callable[[Grid], Window | None],
     term: Term,
+    common: Any,
     share: float = 1.0,
 ) -> Any:
     """Return a volume whose slabs each add up the tiles of their window, one after the other.
 
-    A tile has about a `share` of a slab's numbers.
+    The graph holds once what is `common` to all terms. A tile has about a `share` of a slab's
+    numbers.
     """
     arrays, (*sides, depth) = import_extra("dask.array", "dask"), engine.image.shape
     graphs = import_extra("dask.highlevelgraph", "dask").HighLevelGraph
@@ -163,7 +161,7 @@ def _by_slabs(
     # Chunks that wait in memory for the next slab may add up to the whole sinogram.
     held = max((_held(window, sinogram) for window in windows if window), default=0)
     anew = held > HELD_SLABS * size and not _is_in_memory(sinogram)
-    tasks: dict[Any, Any] = {}
+    tasks: dict[Any, Any] = {f"common-{name}": (import_extra("dask.core", "dask").literal(common),)}
     inputs = []
     for k, (some, window) in enumerate(zip(slabs, windows, strict=True)):
         total: Any = (np.zeros, (*sides, some.stop - some.start), engine.dtype)
@@ -172,18 +170,17 @@ def _by_slabs(
             data = _part(sinogram, needed)
             inputs += [] if anew else [data]
             source = (_Reading(data),) if anew else (data.name, 0, 0, 0)
-            tasks[f"sum-{name}", k, n], total = (
-                total,
-                (_add, function, source, (f"sum-{name}", k, n)),
-            )
+            tasks[f"sum-{name}", k, n] = total
+            total = _add, function, f"common-{name}", (f"sum-{name}", k, n), source
         tasks[name, 0, 0, k] = total
     chunks = (sides[0],), (sides[1],), tuple(some.stop - some.start for some in slabs)
     graph = graphs.from_collections(name, tasks, dependencies=inputs)
     return arrays.Array(graph, name, chunks, meta=np.empty((0, 0, 0), engine.dtype))
 
 
-def _add(function: Callable[[NDArray], NDArray], block: NDArray, total: NDArray) -> NDArray:
-    found = function(block)
+def _add(function: Callable[..., NDArray], common: Any, total: NDArray, block: NDArray) -> NDArray:
+    """Add a term. Where Dask nests these tasks, it must finish the `total` before it reads on."""
+    found = function(common, block)
     with np.errstate(all="ignore"):
         return np.add(found, total, out=found)
 

@@ -92,7 +92,9 @@ def write_whole(array: Any, path: Path, name: str) -> None:
         with h5py.File(draft, "x") as file:
             # One slice per chunk suits any slabs, and stays within HDF5's limit on a chunk's size.
             file.create_dataset(name, array.shape, array.dtype, chunks=(*array.shape[:-1], 1))
-        arrays.store(array, Dataset(str(draft), name, array.shape, array.dtype), lock=True)
+        # With ``lock=True``, Dask 2024.8 takes a lock that works within one process only.
+        lock = import_extra("dask.utils", "dask").get_scheduler_lock(array)
+        arrays.store(array, Dataset(str(draft), name, array.shape, array.dtype), lock=lock)
         if not path.exists():
             os.replace(draft, path)
             return

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._messages import import_extra
+from .stored_array import StoredArray
 
 #: The layout of a store. A new layout gets a new number, and `Store.read` a migration.
 FORMAT = 1
@@ -64,18 +65,8 @@ class Store:
         version = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}
         zarr.open_array(str(self.path / name), mode="w", **options, **version)
 
-    def __getitem__(self, name: str) -> Any:
-        zarr = import_extra("zarr", "dask")
-        path = str(self.path / name)
-        if zarr.__version__.startswith("2."):
-            return zarr.open_array(path, mode="r+")
-        array = zarr.open_array(path, mode="r+", zarr_format=2)
-        # Looking for chunks of zeros takes longer than writing them.
-        return (
-            array.with_config({"write_empty_chunks": True})
-            if hasattr(array, "with_config")
-            else array
-        )
+    def __getitem__(self, name: str) -> StoredArray:
+        return StoredArray(self.path / name)
 
 
 def checksum(array: Any) -> Any:

@@ -150,7 +150,9 @@ class StoredSolver:
         arrays, steps = import_extra("dask.array", "dask"), len(self.state["moves"])
         stored = self._store[f"image{steps % 2}"]
         chunks = self.state["slices"], -1, -1
-        volume = arrays.from_array(stored, chunks, name=False).transpose(1, 2, 0)
+        volume = arrays.from_array(
+            stored, chunks, name=False, fancy=False, getitem=_slices_of
+        ).transpose(1, 2, 0)
         return volume[inner_part(self._problem.margins)].rechunk({2: self.state["slices"]})
 
     def image(self) -> Any:
@@ -232,6 +234,11 @@ class StoredSolver:
             return self._on_slabs(Tasks.lanczos, a / gain, terms, names[(n + 1) % 3])
 
         return lanczos(self._on_slabs(Tasks.guess, names[0]), product, advance, BOUNDING_PAIRS)
+
+
+def _slices_of(array: Any, index: Any, *_: Any, **__: Any) -> NDArray:
+    """Read a chunk. Dask merges further indices only into its own way of reading."""
+    return array[index]
 
 
 def _call(task: Callable[..., Any], tasks: Tasks, arguments: tuple, item: Any) -> Any:

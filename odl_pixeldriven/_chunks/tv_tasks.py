@@ -186,7 +186,7 @@ class Tasks:
             tiles[own.views - views.start, :, own.rows.start - first : own.rows.stop - first] = (
                 found
             )
-            parts[k, views, :, first:stop] = tiles
+            parts[k : k + 1, views, :, first:stop] = tiles[None]
 
     def _projections(self, tile: Tile) -> NDArray:
         """Return the sum of the slabs' projections."""
@@ -195,7 +195,7 @@ class Tasks:
         total = np.zeros(shape, self.options.dtype)
         for k, window in enumerate(self.windows):
             if window is not None and window.within(views, rows):
-                total += parts[k, views, :, rows]
+                total += parts[k : k + 1, views, :, rows][0]
         return total
 
     def _backprojection(self, k: int, factor: float, ones: bool = False) -> NDArray:
