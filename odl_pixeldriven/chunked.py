@@ -183,7 +183,8 @@ def reconstruct_tv(
         A folder for Zarr arrays that all workers can reach, for one call at a time: new, empty, or
         left by a call with the same arguments. It takes 11 volumes and at least 5 sinograms.
     slices : int, optional
-        Per slab. A worker's thread holds about 6 slabs. By default there are up to 64.
+        Per slab. A worker's thread holds about 6 slabs. By default there are up to 128, and
+        few enough to give each thread of a cluster a slab.
     margin, steps, tolerance, nonnegative, x0, ray_weights, callback, progress
         As in memory. Arrays may be Dask's. The `callback` gets one that lasts until it returns.
 

@@ -68,7 +68,7 @@ def test_takes_the_steps_of_the_solver_in_memory(name, chunks, slices, tmp_path)
     found = chunked.reconstruct_tv(
         A, da.from_array(data, chunks), 2, store=tmp_path, slices=slices, steps=7
     )
-    assert (found.dtype, found.chunksize[2]) == ("float32", slices or 7)
+    assert (found.dtype, found.chunksize[2]) == ("float32", slices or 13)
     assert_close(whole := found.compute(), pd.reconstruct_tv(A, data, 2, steps=7), 1e-4)
     for index in np.s_[3, :, ::-2], np.s_[None, ..., 11], np.s_[:, [4, 1]]:
         assert_array_equal(found[index].compute(), whole[index])
@@ -152,13 +152,13 @@ def test_survives_the_loss_of_a_worker(tmp_path):
         def callback(_):
             steps.append(client.run(doom, workers=[first]) if len(steps) == 1 else None)
 
-        with dask.config.set(scheduler=client):
+        with dask.config.set(scheduler="distributed"):
             found = chunked.reconstruct_tv(
                 A, data, store=tmp_path / "both", steps=4, callback=callback
             )
             assert_array_equal(found.compute(), wanted)
         assert first not in client.nthreads()
-        client.wait_for_workers(2, timeout=120)  # closing hangs while a worker restarts
+        client.wait_for_workers(2, timeout=120)  # its successor
 
 
 def test_refuses_other_stores_and_leaves_them_untouched(tmp_path):

@@ -25,8 +25,8 @@ THICKEST_CHUNK = 8
 #: Rows per tile, at most, and views, at least.
 TILE_ROWS, TILE_VIEWS = 32, 32
 #: Slices per slab unless the user says otherwise: the kernels are slower on fewer. But a slab has
-#: at most so many voxels, and there are at least so many slabs.
-USUAL_SLICES, LARGEST_SLAB, FEWEST_SLABS = 64, 2**26, 4
+#: at most so many voxels.
+USUAL_SLICES, LARGEST_SLAB = 128, 2**26
 
 
 def identity_of(
@@ -75,11 +75,11 @@ def check_identity(stored: dict[str, Any], wanted: dict[str, Any]) -> None:
 
 
 def usual_slices(shape: tuple[int, ...]) -> int:
-    """Return the slices per slab for a volume."""
-    slices = max(
-        min(USUAL_SLICES, LARGEST_SLAB // math.prod(shape[:2]), -(-shape[2] // FEWEST_SLABS)), 1
-    )
-    return slices - slices % THICKEST_CHUNK or slices
+    """Return the slices per slab: at least two slabs, and one for each thread of a cluster."""
+    client: Any = getattr(import_extra("dask.base", "dask").get_scheduler(), "__self__", None)
+    count = max(sum(client.nthreads().values()) if hasattr(client, "nthreads") else 0, 2)
+    slices = max(min(USUAL_SLICES, LARGEST_SLAB // math.prod(shape[:2]), -(-shape[2] // count)), 1)
+    return slices if slices < 2 * THICKEST_CHUNK else slices + -slices % THICKEST_CHUNK
 
 
 class StoredSolver:
