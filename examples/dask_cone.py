@@ -36,13 +36,13 @@ def write_counts(A: pd.PixelDrivenRayTransform, slices: int, path: str) -> None:
 def main() -> None:
     options = parser(__doc__, "dask_cone.png")
     options.add_argument("--size", type=int, default=512, help="bins per side of the panel")
-    options.add_argument("--views", type=int, default=120)
-    options.add_argument("--steps", type=int, default=20, help="of total variation")
-    options.add_argument("--memory", default="1GB", help="each worker's limit")
+    options.add_argument("--views", type=int, default=90)
+    options.add_argument("--steps", type=int, default=12, help="of total variation")
+    options.add_argument("--memory", default="1.1GB", help="each worker's limit")
     options.add_argument("--folder", type=Path, help="keeps the volumes; by default none is kept")
     args = options.parse_args()
     n, views, steps = (24, 40, 3) if args.quick else (args.size, args.views, args.steps)
-    slices, angles = 16, np.arange(views) * 360 / views
+    slices, angles = 16 if args.quick else 32, np.arange(views) * 360 / views
     scanner = {"src_radius": 6 * n, "det_radius": 0, "centre_bin": (n - 1) / 2}
     scanner |= {"roll": 0, "reversed": False, "degrees": True, "threads": 1}
 

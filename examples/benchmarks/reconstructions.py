@@ -139,7 +139,7 @@ def on_dask() -> None:
 
     def seconds(solve: Any, data: Any, **options: Any) -> float:
         clock = []
-        solve(A, data, steps=4, callback=lambda _: clock.append(time.perf_counter()), **options)
+        solve(A, data, steps=6, callback=lambda _: clock.append(time.perf_counter()), **options)
         return float(np.median(np.diff(clock)))
 
     times["one thread, in memory"] = seconds(pd.reconstruct_tv, data)
