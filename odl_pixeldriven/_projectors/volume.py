@@ -16,6 +16,7 @@ from .._kernels.cone import layers, line_table
 from .._kernels.cone import lines_forward_back as lines
 from .._kernels.cone.line_table import SIDE
 from .._kernels.cone.piece_table import PieceTable
+from .._kernels.simd.cpu import has_neon
 from .._kernels.spec import ARC
 from .._kernels.tiles import Pair
 from . import plan
@@ -208,6 +209,12 @@ def suits_lines(table: Table, options: Options) -> bool:
         and (slopes.prod(axis=1) > 0).all()
         and math.prod(n + 2 * PAD + 64 for n in table.bins) < 2**31  # int32
         and (level or steps.sideways <= MOST_SIDEWAYS)
-        # Casting each tap of a tipped line beats scattering only where vectors are long.
-        and (level or options.path == "avx512" or (options.path == "avx2" and options.area))
+        and _beats_scattering(level, options)
     )
+
+
+def _beats_scattering(level: bool, options: Options) -> bool:
+    """Tell whether casting each tap pays. It takes permutes, and for a tipped line long vectors."""
+    if options.path == "portable":
+        return level and has_neon()
+    return level or options.area or options.path == "avx512"
