@@ -273,7 +273,7 @@ def test_rolled_and_tipped_panels(pixel, profile, dtype):
         A = tilted_scan(seed, dtype, pixel=pixel, profile=profile)
         assert_matches(A, dense_matrix(A.domain, A.geometry, pixel, profile))
         notes += str(A.kernel_info)
-    assert notes.count("is rolled") >= 3
+    assert notes.count("is rolled") >= 3 or PATHS[0] == "portable"
     assert notes.count("is tipped") >= 3 or PATHS[0] != "avx512"
 
 

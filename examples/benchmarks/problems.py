@@ -116,12 +116,19 @@ PROBLEMS: dict[str, Callable[..., pd.PixelDrivenRayTransform]] = {
     "fan, 512², 360 views": lambda **m: plane("fan", **m),
     "fan, 509², off centre, uneven": lambda **m: plane("fan", 509, 353, 761, odd=True, **m),
     "fan with an arc, 512²": lambda **m: plane("curved", **m),
+    "fan with an arc, 509², off centre": lambda **m: plane("curved", 509, 353, 761, odd=True, **m),
     "cone, 128³, 120 views": lambda **m: cone(128, 120, {}, **m),
     "cone, 125³, off centre": lambda **m: cone(125, 113, {}, shift=0.1, **m),
     "helix, 128² × 512, 240 views": lambda **m: cone(128, 240, {}, length=4, **m),
     "cone, rolled by 1°": lambda **m: cone(128, 120, {"det_axes_init": ROLL}, **m),
     "cone of 51³, rolled by 1°": lambda **m: cone(51, 120, {"det_axes_init": ROLL}, bins=192, **m),
     "cone, tipped by 0.5°": lambda **m: cone(128, 120, {"det_axes_init": TIP}, **m),
+    "cone, 125³, off centre, rolled": lambda **m: cone(
+        125, 113, {"det_axes_init": ROLL}, shift=0.1, **m
+    ),
+    "cone, 125³, off centre, tipped": lambda **m: cone(
+        125, 113, {"det_axes_init": TIP}, shift=0.1, **m
+    ),
     "cone about x": lambda **m: cone(128, 120, {"axis": (1, 0, 0)}, **m),
     "cone, panel turned by 90°": lambda **m: cone(
         128, 120, {"det_axes_init": [(0, 0, 1), (-1, 0, 0)]}, **m
