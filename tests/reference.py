@@ -105,8 +105,9 @@ def dense_matrix(space, geometry, pixel="point", profile="hat"):
         steps = [_hit(geometry, angle, points + 1e-20j * e)[0] for e in np.diag(space.cell_sides)]
         widths = np.abs(np.imag(steps)).max(axis=0) * 1e20 / deltas
         for axis, delta in enumerate(deltas):
-            offset = (t[:, axis] - bins[:, axis, None]) / delta
-            block = block * response(offset, widths[:, axis], pixel, profile)
+            centres, which = np.unique(bins[:, axis], return_inverse=True)
+            offset = (t[:, axis] - centres[:, None]) / delta
+            block = block * response(offset, widths[:, axis], pixel, profile)[which]
         rows.append(block)
     return space.cell_volume / deltas.prod() * np.concatenate(rows)
 

@@ -159,6 +159,7 @@ def test_blank_views_masks_progress_and_what_the_result_keeps():
     assert A.alignment is None
 
 
+@pytest.mark.sweep
 def test_fbp_and_tv_take_the_result():
     A, data, _ = drifted(HALF, (64, 56), roll=0.1)
     still, wanted, _ = drifted(HALF, (64, 56), rms=0)

@@ -158,7 +158,7 @@ def test_slabs_keep_the_pixel_model(pixel):
 
 def peak_of(lazy):
     """One task at a time, so that the peak does not depend on a cluster's scheduling."""
-    lazy.blocks[:4, :, :4].compute(scheduler="sync")
+    lazy.blocks[:2, :, :2].compute(scheduler="sync")
     tracemalloc.start()
     lazy.sum().compute(scheduler="sync")
     peak = tracemalloc.get_traced_memory()[1]
@@ -215,7 +215,7 @@ def test_a_slab_reads_only_the_views_and_rows_that_see_it():
     long = odl.uniform_discr([-1, -1, -4], [1, 1, 4], (12, 11, 96), dtype="float32")
     for space, geometry, chunks in (
         (cube((12, 11, 24), "float32"), SCANS["cone"], (-1, -1, 1)),
-        (long, helix(13, 520, SCANS["helix"].det_partition, (8, None)), (1, -1, -1)),
+        (long, helix(13, 390, SCANS["helix"].det_partition, (8, None)), (1, -1, -1)),
     ):
         A = pd.PixelDrivenRayTransform(space, geometry, pixel="auto")
         for function in chunked.adjoint, chunked.fbp:

@@ -226,12 +226,13 @@ VOLUMES = {
     ),
     "euler": tomo.Parallel3dEulerGeometry(part([0, 0], [3, 2], (2, 2)), PANEL),
 }
-VOLUME_CASES = [(name, "point", "hat", PATHS[0], "float64") for name in VOLUMES]
+VOLUME_CASES = [(name, "point", "hat", PATHS[0], "float64") for name in VOLUMES if name != "tipped"]
 VOLUME_CASES += [
     *((name, "area", "box", PATHS[0], "float32") for name in VOLUMES),
     ("cone", "point", "hat", PATHS[0], "float32"),
 ]
 VOLUME_CASES += sweep(
+    ("tipped", "point", "hat", PATHS[0], "float64"),
     ("rolled", "point", "quadratic", PATHS[1 % len(PATHS)], "float32"),
     ("cone", "area", "quadratic", PATHS[1 % len(PATHS)], "float32"),
     ("cone", "area", "hat", PATHS[-1], "float32"),
@@ -265,7 +266,7 @@ def tilted_scan(seed, dtype, **model):
 
 
 @pytest.mark.parametrize(
-    ("pixel", "profile", "dtype"), [("area", "box", "float32"), ("point", "hat", "float64")]
+    ("pixel", "profile", "dtype"), [("area", "box", "float32"), *sweep(("point", "hat", "float64"))]
 )
 def test_rolled_and_tipped_panels(pixel, profile, dtype):
     notes = ""
@@ -277,7 +278,7 @@ def test_rolled_and_tipped_panels(pixel, profile, dtype):
     assert notes.count("is tipped") >= 3 or PATHS[0] != "avx512"
 
 
-@pytest.mark.parametrize(("pixel", "profile"), [MODELS[0], MODELS[2]])
+@pytest.mark.parametrize(("pixel", "profile"), [MODELS[2], *sweep(MODELS[0])])
 def test_an_arc_that_is_centred_on_a_far_source(pixel, profile):
     space = odl.uniform_discr([-30, 60], [45, 130], (75, 70), dtype="float32")
     geometry = tomo.FanBeamGeometry(ANGLES, part(-0.25, 0.3, 150), 420, 300, 720)

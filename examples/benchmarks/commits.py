@@ -114,7 +114,10 @@ def narrower_paths(commit: str | None) -> None:
     usual = [
         name
         for name in PROBLEMS
-        if any(word in name for word in ("360 views", "arc, 512", "120 views", "by 1°", "by 0.5°", "× 64"))
+        if any(
+            word in name
+            for word in ("360 views", "arc, 512", "120 views", "by 1°", "by 0.5°", "× 64")
+        )
     ]
     widest = PROBLEMS[usual[0]]().kernel_info.simd
     for path in {"avx512": ["avx2", "portable"], "avx2": ["portable"]}.get(widest, [])[
