@@ -26,7 +26,7 @@ def write_counts(A: pd.PixelDrivenRayTransform, slices: int, path: str) -> None:
         da.linspace(-1, 1, n, chunks=chunk, dtype="float32").reshape(axis)
         for n, chunk, axis in zip(shape, (-1, -1, slices), [(-1, 1, 1), (-1, 1), -1], strict=True)
     )
-    ball = (x * x + y * y < 0.7 - z * z) & (da.sin(9 * x) * da.sin(9 * y) * da.cos(9 * z) < 0.3)
+    ball = (x * x + y * y < 0.7 - z * z) & (da.sin(9 * x) * da.cos(9 * y) * da.cos(9 * z) < 0.3)
     chunked.forward(A, ball * np.float32(2 / shape[0])).to_zarr(f"{path}.exact")
     integrals = da.from_zarr(f"{path}.exact", chunks=(4, -1, -1))
     counts = da.random.default_rng(0).poisson(FLAT * da.exp(-integrals), chunks=integrals.chunks)
