@@ -1,7 +1,7 @@
 """The solver of `_tv.primal_dual` on a store, round by round of `tv_tasks`."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -160,11 +160,14 @@ class StoredSolver:
         ones, data = self.state["norms"]
         return self.scaled_image() * (data / ones if ones else 0.0)
 
-    def _run(self, task: Callable[..., Any], items: Iterable[Any], *arguments: Any) -> Any:
-        dask = import_extra("dask", "dask")
-        shared = dask.delayed(partial(_call, task, self._tasks, arguments), traverse=False)
-        run = dask.delayed(_apply, name=task.__name__)
-        return sum(x for x in dask.compute(*(run(shared, item) for item in items)) if x is not None)
+    def _run(self, task: Callable[..., Any], items: Sequence[Any], *arguments: Any) -> Any:
+        """Do a round in as many jobs as there are slabs, and add up what the tasks return.
+
+        The jobs depend on nothing. A scheduler would send them all to the worker that has it.
+        """
+        dask, count = import_extra("dask", "dask"), len(self._tasks.slabs)
+        jobs = (partial(_call, task, self._tasks, items[n::count], arguments) for n in range(count))
+        return sum(dask.compute(*(dask.delayed(job, pure=False)() for job in jobs)))
 
     def _on_slabs(self, task: Callable[..., Any], *arguments: Any) -> Any:
         return self._run(task, range(len(self._tasks.slabs)), *arguments)
@@ -241,9 +244,6 @@ def _slices_of(array: Any, index: Any, *_: Any, **__: Any) -> NDArray:
     return array[index]
 
 
-def _call(task: Callable[..., Any], tasks: Tasks, arguments: tuple, item: Any) -> Any:
-    return task(tasks, item, *arguments)
-
-
-def _apply(function: Callable[[Any], Any], item: Any) -> Any:
-    return function(item)
+def _call(task: Callable[..., Any], tasks: Tasks, items: Sequence[Any], arguments: tuple) -> Any:
+    found = (task(tasks, item, *arguments) for item in items)
+    return sum(x for x in found if x is not None)

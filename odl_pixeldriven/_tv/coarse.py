@@ -22,8 +22,8 @@ from .arguments import Problem
 FACTOR, FEWEST = 3, 32
 #: Pixels from which a coarse start pays.
 SMALLEST = 2**16
-#: The most steps on the coarse grid.
-COARSE_STEPS = 80
+#: The most steps on the coarse grid, and its tolerance: a closer start would be no better.
+COARSE_STEPS, COARSE_TOLERANCE = 80, 0.01
 
 
 def coarsened(problem: Problem, table: Table, level: float, threads: int) -> Problem | None:

@@ -13,7 +13,7 @@ from .._projectors.arrays import part
 from .._projectors.threads import by_rows
 from .._scans.margin import inner_part
 from .arguments import Problem
-from .coarse import COARSE_STEPS, coarsened, resampled
+from .coarse import COARSE_STEPS, COARSE_TOLERANCE, coarsened, resampled
 from .primal_dual import BOUNDING_PAIRS, filtered, first_guess, iterate, relative, visibility
 
 
@@ -48,7 +48,7 @@ class Solver:
         sideways = solid if solid[1] > 1 else (1, 1, solid[2])
         self._flow = np.zeros(solid, dtype), np.zeros(sideways, dtype), np.zeros(solid, dtype)
 
-    def start_from_coarse_grid(self, tolerance: float) -> None:
+    def start_from_coarse_grid(self) -> None:
         """Move the variables to where a minimisation on a coarser grid ends, if that pays."""
         own = self._problem
         problem = coarsened(own, self._projector.table, self.method.level, self._threads)
@@ -58,7 +58,7 @@ class Solver:
         if not all(coarse.norms):
             return
         coarse.start()
-        iterate(coarse.step, coarse.moves, COARSE_STEPS, tolerance, None)
+        iterate(coarse.step, coarse.moves, COARSE_STEPS, COARSE_TOLERANCE, None)
         level = coarse.method.level
 
         def image(rows: slice) -> None:

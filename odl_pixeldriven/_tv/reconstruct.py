@@ -131,7 +131,7 @@ def reconstruct_tv(
             return space.zero()
         solver.start(start)
         if start is None:
-            solver.start_from_coarse_grid(tolerance)
+            solver.start_from_coarse_grid()
         warn_if_unfinished(
             steps, tolerance, iterate(take_step, solver.moves, most, tolerance, tick)
         )
