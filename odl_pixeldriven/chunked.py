@@ -166,10 +166,11 @@ def reconstruct_tv(
 ) -> Any:
     """Reconstruct a volume that is larger than memory with total variation, slab by slab.
 
-    It takes the same steps as ``odl_pixeldriven.reconstruct_tv``, with the regulariser reaching
-    across the slabs, and keeps its variables on disk. The call runs them on Dask's current
-    scheduler, and returns when they are done. If it is killed, call it again: it goes on from its
-    last whole step. So does a finished run that is given more `steps` or a smaller `tolerance`.
+    It takes the same steps as ``odl_pixeldriven.reconstruct_tv``, but for a coarse start, with the
+    regulariser reaching across the slabs, and keeps its variables on disk. The call runs them on
+    Dask's current scheduler, and returns when they are done. If it is killed, call it again: it
+    goes on from its last whole step. So does a finished run that is given more `steps` or a smaller
+    `tolerance`.
 
     Parameters
     ----------

@@ -153,49 +153,20 @@ def project(
         for tap in range(0, taps, 2 if taps == 4 else GROUP):
             pieces = tabulate_pieces(spec, walk, layer, needs, tap, bins, pitches, True, table)
             if taps == 2 and columns == SIDE:
-                _project(
-                    spec,
-                    walk,
-                    layer,
-                    Turn(Needs(2, SIDE, 0.0), -0.0, 2, pieces),
-                    table,
-                    voxels,
-                    panel,
-                )
+                turn = Turn(Needs(2, SIDE, 0.0), -0.0, 2, pieces)
+                _project(spec, walk, layer, turn, table, voxels, panel)
             elif taps == 3 and columns == SIDE:
-                _project(
-                    spec,
-                    walk,
-                    layer,
-                    Turn(Needs(3, SIDE, 0.5), -0.0, 3, pieces),
-                    table,
-                    voxels,
-                    panel,
-                )
+                turn = Turn(Needs(3, SIDE, 0.5), -0.0, 3, pieces)
+                _project(spec, walk, layer, turn, table, voxels, panel)
             elif taps == 2:
-                _project(
-                    spec,
-                    walk,
-                    layer,
-                    Turn(Needs(2, columns, 0.0), -0.0, 2, pieces),
-                    table,
-                    voxels,
-                    panel,
-                )
+                turn = Turn(Needs(2, columns, 0.0), -0.0, 2, pieces)
+                _project(spec, walk, layer, turn, table, voxels, panel)
             elif taps == 4:
-                _project(
-                    spec,
-                    walk,
-                    layer,
-                    Turn(Needs(4, columns, 1.0), float(tap), 2, pieces),
-                    table,
-                    voxels,
-                    panel,
-                )
+                turn = Turn(Needs(4, columns, 1.0), float(tap), 2, pieces)
+                _project(spec, walk, layer, turn, table, voxels, panel)
             else:
-                _project(
-                    spec, walk, layer, Turn(needs, float(tap), 3, pieces), table, voxels, panel
-                )
+                turn = Turn(needs, float(tap), 3, pieces)
+                _project(spec, walk, layer, turn, table, voxels, panel)
 
 
 @inline
@@ -283,13 +254,5 @@ def back(
             elif taps == 3:
                 _back(spec, walk, layer, Turn(needs, 0.0, 3, pieces), False, table, voxels, panel)
             else:
-                _back(
-                    spec,
-                    walk,
-                    layer,
-                    Turn(needs, float(tap), GROUP_BACK, pieces),
-                    False,
-                    table,
-                    voxels,
-                    panel,
-                )
+                turn = Turn(needs, float(tap), GROUP_BACK, pieces)
+                _back(spec, walk, layer, turn, False, table, voxels, panel)
