@@ -28,6 +28,7 @@ from reference import dense_matrix, paper_matrix
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy, dtype_of, tomo
+from odl_pixeldriven._kernels.simd.cpu import has_neon
 
 ANGLES = odl.nonuniform_partition(np.deg2rad([0, 17, 45, 90, 133, 180, 251]))
 MODELS = [
@@ -274,7 +275,7 @@ def test_rolled_and_tipped_panels(pixel, profile, dtype):
         A = tilted_scan(seed, dtype, pixel=pixel, profile=profile)
         assert_matches(A, dense_matrix(A.domain, A.geometry, pixel, profile))
         notes += str(A.kernel_info)
-    assert notes.count("is rolled") >= 3 or PATHS[0] == "portable"
+    assert notes.count("is rolled") >= 3 or (PATHS[0] == "portable" and not has_neon())
     assert notes.count("is tipped") >= 3 or PATHS[0] != "avx512"
 
 

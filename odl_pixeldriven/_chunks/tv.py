@@ -25,7 +25,7 @@ THICKEST_CHUNK = 8
 #: Rows per tile, at most, and views, at least.
 TILE_ROWS, TILE_VIEWS = 32, 32
 #: Slices per slab unless the user says otherwise: the kernels are slower on fewer. But a slab has
-#: at most so many voxels.
+#: at most so many voxels, before it is rounded up to whole chunks.
 USUAL_SLICES, LARGEST_SLAB = 128, 2**26
 
 
@@ -163,7 +163,8 @@ class StoredSolver:
     def _run(self, task: Callable[..., Any], items: Sequence[Any], *arguments: Any) -> Any:
         """Do a round in as many jobs as there are slabs, and add up what the tasks return.
 
-        The jobs depend on nothing. A scheduler would send them all to the worker that has it.
+        Each job carries its own arguments. If they were a task that all jobs depend on, a scheduler
+        would send every job to the worker that holds it.
         """
         dask, count = import_extra("dask", "dask"), len(self._tasks.slabs)
         jobs = (partial(_call, task, self._tasks, items[n::count], arguments) for n in range(count))
