@@ -170,8 +170,9 @@ def test_a_nan_on_a_rolled_panel_stays_near_its_rays(column):
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
-def test_a_long_volume_seen_end_on(axis):
-    shape, steps = np.roll([2048, 8, 8], axis), np.roll(np.eye(3), axis, axis=1)
+@pytest.mark.parametrize("side", [8, 16])
+def test_a_long_volume_seen_end_on(axis, side):
+    shape, steps = np.roll([2048, side, side], axis), np.roll(np.eye(3), axis, axis=1)
     space = odl.uniform_discr(shape / -2, shape / 2, shape, dtype="float32")
     A = Transform.from_vectors(space, (64, 64), (0, 0, 0), *steps[1:], directions=steps[0], **AREA)
     assert apply(A, np.full(shape, 0.1))[0, 28:36, 28:36] == pytest.approx(204.8, rel=1e-5)

@@ -164,18 +164,19 @@ class Sums:
     Their arrays serve batch after batch, since new memory is slow to touch.
     """
 
-    def __init__(self, shape: tuple[int, ...], dtype: str, tiles: int, per_sum: int) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: str, order: NDArray, per_sum: int) -> None:
         self._array = cache(lambda _level: empty(shape, dtype))
-        self._tiles, self._per_sum = tiles, per_sum
+        self._order, self._per_sum = order, per_sum
 
-    def of(self, add: Callable[[Pair, NDArray], None], views: int, part: Pair) -> NDArray:
+    def of(self, add: Callable[[NDArray, NDArray], None], views: int, part: Pair) -> NDArray:
         """Return the sums of so many `views` over a `part` of the tiles, until the next call."""
-        mine = slice(self._tiles * part[0] // part[1], self._tiles * (part[0] + 1) // part[1])
+        tiles = len(self._order)
+        mine = slice(tiles * part[0] // part[1], tiles * (part[0] + 1) // part[1])
         total = self._array(0)[:views]
         for n, some in enumerate(batches(mine, self._per_sum) or [mine]):
             sums = self._array(min(n, 1))[:views]
             sums[...] = 0
-            add((some.start, some.stop), sums)
+            add(self._order[some], sums)
             if n:
                 with np.errstate(all="ignore"):
                     total += sums

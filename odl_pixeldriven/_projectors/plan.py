@@ -5,6 +5,9 @@ Sizes that change the order of a sum depend on the problem alone, never on the t
 
 import math
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .._geometry.table import Table
 from .._kernels.plane.back import LARGEST_TILE
 from .._kernels.plane.forward_strip import HIGHEST_BAND
@@ -24,6 +27,8 @@ SMALL_SHARES, SMALL_MEMORY = (0.25, 0.5), 2**23
 FREE_MEMORY = 2**15
 #: Terms per running float32 sum of a projection, which then stays within 1e-5.
 LONGEST_SUM = 1024
+#: Tiles in a row that go into the same sum, so that they find its bins in the cache.
+RUN_OF_TILES = 16
 #: Numbers per call of NumPy, where it needs temporary arrays: they stay in the cache.
 CHUNK = 2**16
 
@@ -89,6 +94,18 @@ def tiles_per_sum(table: Table, tile: int) -> int:
     shadow = zip(table.bins, table.steps.typical * sides, strict=True)
     bins = math.prod(max(min(count, length), 1) for count, length in shadow)
     return int(LONGEST_SUM * bins // tile) + 1
+
+
+def tile_order(tiles: int, per_sum: int) -> NDArray:
+    """Return the tiles' numbers, sum after sum.
+
+    Short runs of them are dealt out by lot. Any pattern would put all of some ray into one sum.
+    """
+    if tiles <= per_sum:
+        return np.arange(tiles)
+    runs, sums = -(-tiles // RUN_OF_TILES), -(-tiles // per_sum)
+    lots = np.random.default_rng(0).permutation(runs) * sums // runs
+    return np.argsort(lots.repeat(RUN_OF_TILES)[:tiles], kind="stable")
 
 
 def band_height(table: Table, lanes: int) -> int:

@@ -13,7 +13,6 @@ from .._kernels.spec import PARALLEL, Spec
 from .._kernels.stack.back import back
 from .._kernels.stack.forward import forward
 from .._kernels.stack.weights import COLUMNS, PIXELS, ROWS, PixelTable, Scratch
-from .._kernels.tiles import Pair
 from . import plan
 from .arrays import ALL, Factors, empty, part, read_only, zeros
 from .base import Projector, Sums, batches, tile_count
@@ -111,15 +110,16 @@ class StackProjector(Projector):
         spec, table, image = self._slab_spec, self.table, read_only(image)
         batch = plan.views_per_pass(table, self._per_view, self.threads, self.pixels * spec.lanes)
         batch, per_sum = min(batch, len(out)), plan.tiles_per_sum(table, PIXELS)
+        order = plan.tile_order(self._tiles, per_sum)
 
         def make_work() -> Work:
             scratch = self._scratch()
-            sums = Sums((batch, *self._view), self.dtype, self._tiles, per_sum)
+            sums = Sums((batch, *self._view), self.dtype, order, per_sum)
 
             def project(slab: slice, views: slice) -> None:
                 rows = table.views[views]
 
-                def add(tiles: Pair, data: NDArray) -> None:
+                def add(tiles: NDArray, data: NDArray) -> None:
                     forward(spec, rows, image, table.spans, slab.start, tiles, scratch, data)
 
                 found = sums.of(add, len(rows), (0, 1))[:, PAD:-PAD, : slab.stop - slab.start]

@@ -24,7 +24,7 @@ from .arrays import Factors, read_only, zeros
 from .base import Options, Project, Projector, Sums, batches, tile_count
 from .threads import Tick, Work
 
-Add: TypeAlias = Callable[[NDArray, Pair, NDArray], None]
+Add: TypeAlias = Callable[[NDArray, NDArray, NDArray], None]
 
 #: Rows per voxel for which lines pay. Outside, most lanes of their permutes would stay empty.
 LINE_STEPS = 0.15, 64.0
@@ -70,12 +70,13 @@ class _BrickProjector(Projector):
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         table, bricks = self.table, tile_count(self.table.shape, self._brick)
         per_sum = plan.tiles_per_sum(table, math.prod(self._brick))
+        order = plan.tile_order(bricks, per_sum)
         per_view = self._scratch_per_view + math.prod(self._panel) * (1 + (bricks > per_sum))
         batch = min(plan.views_per_pass(table, per_view, self.threads), self._most_views, len(out))
 
         def make() -> Project:
             add = self._projection(read_only(image), batch)
-            sums = Sums((batch, *self._panel), self.dtype, bricks, per_sum)
+            sums = Sums((batch, *self._panel), self.dtype, order, per_sum)
             return lambda views, part, _: sums.of(partial(add, views), len(views), part)[
                 :, *self._on_panel
             ]

@@ -159,14 +159,14 @@ def forward(
     views: NDArray,
     volume: NDArray,
     spans: NDArray,
-    bricks: Pair,
+    bricks: NDArray,
     voxels: NDArray,
     scatter: Scatter,
     out: NDArray,
 ) -> None:
     """Add the projections of some `bricks` to `out`. The slots hold all of `views`."""
     bins, depth, turn = (out.shape[1], out.shape[2]), voxels.shape[1], ZERO
-    for number in range(bricks[0], bricks[1]):
+    for number in bricks:
         brick, packed = brick_at(number, (EDGE, EDGE, depth), volume.shape), False
         for q in range(len(views)):
             panel, seen = _look(spec, views, q, bins, brick[0], depth, 4)

@@ -53,7 +53,7 @@ def forward(
     bins: Pair,
     volume: NDArray,
     spans: NDArray,
-    bricks: Pair,
+    bricks: NDArray,
     scratch: Scratch,
     panels: NDArray,
 ) -> None:
@@ -64,7 +64,7 @@ def forward(
     """
     voxels = scratch.voxels
     shape = ROWS if spec.upright else layers.ROWS, COLUMNS, voxels.shape[1] - spec.window
-    for number in range(bricks[0], bricks[1]):
+    for number in bricks:
         brick, packed = brick_at(number, shape, volume.shape), False
         for q in range(len(views)):
             frame, seen = _look(spec, views[q], bins, brick, True, scratch)

@@ -78,14 +78,14 @@ def forward(
     volume: NDArray,
     spans: NDArray,
     slab: int,
-    tiles: Pair,
+    tiles: NDArray,
     scratch: Scratch,
     data: NDArray,
 ) -> None:
     """Add the projections of some `tiles` of the slab from slice `slab` to `data`."""
     voxels = scratch.voxels
     lay_out(scratch.table)
-    for tile in range(tiles[0], tiles[1]):
+    for tile in tiles:
         i0, j0, rows, _ = tile_at(tile, (ROWS, COLUMNS), volume.shape[0], volume.shape[1])
         for i in range(ROWS):
             for j in range(COLUMNS):
