@@ -59,6 +59,11 @@ class Spec:
         return self.native * (2 if self.wide else 1)
 
     @property
+    def reloads(self) -> bool:
+        """Whether a window for each tap is quicker than an index for each; AVX2's are short."""
+        return self.path == "avx2"
+
+    @property
     def box(self) -> bool:
         """Whether the profile is the box, which only areas have."""
         return self.degree == 0

@@ -17,7 +17,7 @@ from .._kernels.cone import lines_forward_back as lines
 from .._kernels.cone.line_table import SIDE
 from .._kernels.cone.piece_table import PieceTable
 from .._kernels.simd.cpu import has_neon
-from .._kernels.spec import ARC
+from .._kernels.spec import ARC, Spec
 from .._kernels.tiles import Pair
 from . import plan
 from .arrays import Factors, read_only, zeros
@@ -34,6 +34,8 @@ ROUNDING = {"float32": 1e-9, "float64": 2e-15}
 MOST_DRIFT = 0.3
 #: How many times as many rows a step across the lines may cover as one along them.
 MOST_SIDEWAYS = 2.0
+#: Rows per voxel up to which a tilted panel is better read by windows of one register, on AVX2.
+NARROW = 1.1
 #: Bins per voxel up to which float32 is good for 1e-5, for points and for areas, and up to which
 #: a vector's positions fit the kernels' fixed point.
 WIDEST_LINES_IN_FLOAT32 = 6.0, 16.0
@@ -110,31 +112,34 @@ class LineProjector(_BrickProjector):
             )
         if table.steps.longest.max() > WIDEST_LINES_IN_FLOAT32[options.area]:
             self._use_float64("voxels are too wide for float32")
-        self._lines = spec = self._spec(level=level, upright=upright)
+        spec = self._forth = self._back = self._spec(level=level, upright=upright)
+        if not upright and spec.reloads and not spec.double and table.steps.typical[1] <= NARROW:
+            self._back = self._spec(level=level, wide=False)
         depth = plan.line_length(table.shape[2], plan.LINE, spec.lanes)
         self._brick = line_table.ROWS if upright else layers.ROWS, line_table.COLUMNS, depth
         columns, rows = self._bins
-        self._padded = columns + 2 * SIDE + 1, plan.odd_pitch(spec.window + rows)
-        self._inner = np.s_[SIDE : SIDE + columns, spec.window : spec.window + rows]
+        margin = self._back.window + layers.GROUP_BACK * (not upright)
+        self._padded = columns + 2 * SIDE + 1, plan.odd_pitch(margin + rows)
+        self._inner = np.s_[SIDE : SIDE + columns, margin : margin + rows]
         self._panel = columns + 2 * SIDE, plan.odd_pitch(rows + spec.lanes * (not upright))
         self._on_panel = np.s_[SIDE:-SIDE, :rows]
 
-    def _scratch(self) -> line_table.Scratch:
+    def _scratch(self, spec: Spec) -> line_table.Scratch:
         count = self._brick[0] * self._brick[1]
-        voxels = zeros((count + 1, self._lines.window + self._brick[2]), self.dtype)
+        voxels = zeros((count + 1, spec.window + self._brick[2]), self.dtype)
         shares = zeros((self._padded[0], count), self.dtype)
-        kind = line_table.LineTable if self._lines.upright else PieceTable
+        kind = line_table.LineTable if spec.upright else PieceTable
         return line_table.Scratch(voxels, kind.new(self.dtype), shares)
 
     def _projection(self, image: NDArray, batch: int) -> Add:
-        scratch, spans = self._scratch(), self.table.spans
+        spec, scratch, spans = self._forth, self._scratch(self._forth), self.table.spans
 
         return lambda views, bricks, panels: lines.forward(
-            self._lines, views, self._bins, image, spans, bricks, scratch, panels
+            spec, views, self._bins, image, spans, bricks, scratch, panels
         )
 
     def _backprojection(self, views: NDArray, data: NDArray, fresh: bool, out: NDArray) -> Work:
-        spec, scratch, spans = self._lines, self._scratch(), self.table.spans
+        spec, scratch, spans = self._back, self._scratch(self._back), self.table.spans
         return lambda *bricks: lines.back(
             spec, views, self._bins, data, spans, bricks, fresh, scratch, out
         )

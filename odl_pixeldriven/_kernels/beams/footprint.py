@@ -156,7 +156,7 @@ def own_tail(spec: Spec, shadow: Shadow, start: float, taps: int, n: int) -> Vec
 def share(spec: Spec, offset: Vector, width: Vector, density: Vector) -> Vector:
     """Return what a bin gets of a pixel whose centre lands `offset` bins from its own."""
     if spec.degree == 0:
-        overlap = (width * 0.5 + 0.5) * density - abs(offset) * density
+        overlap = (density * 0.5 + 0.5) - abs(offset) * density
         return clamp(overlap, 0.0, min(density, 1.0))
     if spec.degree == 1 and not spec.area:
         return pinned(spec, 1.0) - smaller_size(offset, pinned(spec, 1.0))

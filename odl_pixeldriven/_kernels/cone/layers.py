@@ -26,6 +26,8 @@ LINES = ROWS * COLUMNS
 MIDDLE = 0.5 * (ROWS - 1), 0.5 * (COLUMNS - 1)
 #: The most taps that a piece takes from one window, forward and back. More take further turns.
 GROUP, GROUP_BACK = 3, 4
+#: The share by which the depth may change along a line, for one set of bounds to serve it well.
+NEARLY_LEVEL = 0.02
 
 
 class Track(NamedTuple):
@@ -54,6 +56,7 @@ class Bounds(NamedTuple):
     rise: float  #: rows per voxel
     voxels: float  #: per row
     reach: float  #: voxels from a row to one that feeds it
+    sideways: float  #: positive if a step across a line covers more rows than one along it
 
 
 class Walk(NamedTuple):
@@ -103,13 +106,27 @@ def depth_at(spec: Spec, frame: Frame, depth: Vector, k: Vector) -> Vector:
 
 
 @inline
+def _track_from(track: Track, form: Form, depth: Form, k: Vector) -> Track:
+    di = k * (form[0] * depth[2] - form[2] * depth[0]) + track.di
+    dj = k * (form[1] * depth[2] - form[2] * depth[1]) + track.dj
+    return Track(k * form[2] + track.top, di, dj, track.dk)
+
+
+@inline
+def line_from(spec: Spec, frame: Frame, line: Line, k: Vector) -> Line:
+    """Return a line whose voxels count from number `k`."""
+    u = _track_from(line.u, frame.u, frame.depth, k)
+    v = _track_from(line.v, frame.v, frame.depth, k)
+    return Line(depth_at(spec, frame, line.depth, k), u, v)
+
+
+@inline
 def step_at(spec: Spec, track: Track, form: Form, depth: Form, k: Vector) -> Vector:
     """Return the widths of the shadows of the voxels `k`, times the depth squared."""
     if spec.beam == PARALLEL:
         return splat(spec, max(abs(form[0]), abs(form[1]), abs(form[2])))
-    di = k * (form[0] * depth[2] - form[2] * depth[0]) + track.di
-    dj = k * (form[1] * depth[2] - form[2] * depth[1]) + track.dj
-    return max(larger_size(di, dj), track.dk)
+    _, di, dj, dk = _track_from(track, form, depth, k)
+    return max(larger_size(di, dj), dk)
 
 
 @inline
@@ -181,6 +198,10 @@ def _widened(
     ends = (low, 1.0 / a), (high, 1.0 / b)
     near, far = max(1.0 / a, 1.0 / b), max(a, b)
     height, voxels = _widest(spec, frame, line.v, frame.v, ends, near, far), far * far / line.v.dk
+    steps = max(
+        step_at(spec, line.v, frame.v, frame.depth, low),
+        step_at(spec, line.v, frame.v, frame.depth, high),
+    )
     return Bounds(
         max(_widest(spec, frame, line.u, frame.u, ends, near, far), bounds.width),
         max(height, bounds.height),
@@ -188,13 +209,14 @@ def _widened(
         max(line.v.dk * (near * near), bounds.rise),
         max(voxels, bounds.voxels),
         max((height + (1.0 + spec.degree)) * 0.5 * voxels, bounds.reach),
+        max(steps - line.v.dk, bounds.sideways),
     )
 
 
 @inline
 def _no_bounds(spec: Spec) -> Bounds:
     zero = splat(spec, 0.0)
-    return Bounds(zero, zero, zero, zero, zero, zero)
+    return Bounds(zero, zero, zero, zero, zero, zero, zero)
 
 
 @inline
@@ -204,7 +226,8 @@ def _most(x: Vector) -> float:
 
 @inline
 def _over_lanes(b: Bounds) -> Bounds:
-    return Bounds(_most(b[0]), _most(b[1]), _most(b[2]), _most(b[3]), _most(b[4]), _most(b[5]))
+    width, height, drift, rise = _most(b.width), _most(b.height), _most(b.drift), _most(b.rise)
+    return Bounds(width, height, drift, rise, _most(b.voxels), _most(b.reach), _most(b.sideways))
 
 
 @inline
@@ -220,7 +243,7 @@ def walk_of(spec: Spec, corner: Frame, size: Triple, rows: int, project: bool) -
         lowest, highest, steepest = min(low, lowest), max(high, highest), max(line.v.dk, steepest)
         lanes = _widened(spec, lanes, frame, line, top, bottom)
     bounds = _over_lanes(lanes)
-    first, last, step, group = ZERO, size[2], bounds.rise, GROUP_BACK
+    first, last, step, group = ZERO, size[2], bounds.rise, 1 if spec.reloads else GROUP_BACK
     if project:
         margin = 0.5 * bounds.height + 0.1
         first = origin_near(-largest(-lowest) - margin, rows)
@@ -246,7 +269,7 @@ def layer_of(spec: Spec, walk: Walk, bins: Pair, first: int, project: bool) -> L
     u, v = frame.u[3] / frame.depth[3], frame.v[3] / frame.depth[3]
     frame = moved(spec, frame, (0.0, 0.0, 0.0), (origin_near(u, bins[0]), origin_near(v, bins[1])))
     layer, lanes = Layer(frame, middle, first, walk.bounds), _no_bounds(spec)
-    if spec.level:  # then the brick's bounds are as good
+    if spec.level or abs(frame.depth[2]) * walk.size[2] < NEARLY_LEVEL * frame.depth[3]:
         return layer
     for at in range(0, LINES, spec.lanes):
         line, _ = lines_from(spec, frame, at, walk.size)

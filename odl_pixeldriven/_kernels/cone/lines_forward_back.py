@@ -97,7 +97,7 @@ def back(
     """Add the backprojection of `data` to some `bricks` of `out`, or write it there if `fresh`.
 
     A view of `data` has `SIDE` columns of zeros before its own and one more after them. Each
-    column starts with a window of zeros.
+    column starts with a window of zeros, and unless it is upright, with `GROUP_BACK` more.
     """
     voxels = scratch.voxels
     shape = ROWS if spec.upright else layers.ROWS, COLUMNS, voxels.shape[1] - spec.window

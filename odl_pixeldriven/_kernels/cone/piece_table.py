@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..beams.footprint import Shadow, clamp, lead_for, taps_for
-from ..beams.line_detector import inverse_of
+from ..beams.line_detector import NEAREST
 from ..beams.panel import Form, Frame
 from ..compiling import ZERO, inline
 from ..simd.memory import item, store
@@ -14,7 +14,19 @@ from ..simd.records import Record, field
 from ..simd.vector import Vector, floor, positive_bits, splat, whole
 from ..spec import Spec
 from ..tiles import Pair
-from .layers import LINES, Layer, Track, Walk, depth_at, ends_on, lines_from, piece_of, step_at
+from .layers import (
+    GROUP_BACK,
+    LINES,
+    Layer,
+    Track,
+    Walk,
+    depth_at,
+    ends_on,
+    line_from,
+    lines_from,
+    piece_of,
+    step_at,
+)
 from .line_table import EARLY, SIDE
 
 #: The numbers that `_keep` keeps of a piece on each axis.
@@ -29,7 +41,6 @@ class PieceTable(Record):
     level: NDArray = field(4 * LINES)  #: a `Level`
     u: NDArray = field(PER_AXIS * LINES)
     v: NDArray = field(PER_AXIS * LINES)
-    origin: NDArray = field(LINES)  #: the row or voxel of the layer at which its window starts
     column: NDArray = field(LINES, np.int32)  #: where its first column starts
     window: NDArray = field(LINES, np.int32)  #: where its window starts in a line or a column
 
@@ -97,15 +108,17 @@ def tabulate_pieces(
     pitches: Pair,
     project: bool,
     out: PieceTable,
-) -> int:
+) -> Pair:
     """Tabulate a layer for its taps from number `tap`, and return a bit for each piece with work.
 
+    The first number has those that need all columns, and the second those that can spare the last.
     `pitches` are those of the panel and of the array that is read. Positions across the columns
-    count from a piece's first. Along the rows they count from the layer's origin, or for the
-    backprojection from the window, less the lead.
+    count from a piece's first. Forward, its voxels count from its window. Back, its rows do, less
+    the lead.
     """
-    frame, width, busy = layer.frame, bins[0] + 2 * SIDE, ZERO
-    left, up = frame.origin
+    frame, width, busy, broad = layer.frame, bins[0] + 2 * SIDE, ZERO, ZERO
+    (left, up), half = frame.origin, 0.5 * layer.bounds.width + EARLY
+    margin = spec.window if project else spec.window + GROUP_BACK
     shift, length = (layer.middle, walk.size[2]) if project else (up, bins[1])
     for at in range(0, LINES, spec.lanes):
         line, live = lines_from(spec, frame, at, walk.size)
@@ -115,17 +128,19 @@ def tabulate_pieces(
             live,
             min(most + (shift + needs.taps - needs.lead - 1.0), (length - shift - tap) - origin),
         )
-        column = ends_on(spec, frame, line, ZERO, low, high)[0] + (
-            left - 0.5 * layer.bounds.width - EARLY
-        )
+        column, end = ends_on(spec, frame, line, ZERO, low, high)
+        column += left - half
         live = min(live, min(column + (needs.columns - SIDE - 1), (width - SIDE) - column))
         column = floor(clamp(column, 0.0, width - needs.columns))
-        start = clamp(origin + (shift + tap + spec.window), 0.0, pitches[1])
+        start = clamp(origin + (shift + tap + margin), 0.0, pitches[1])
+        if project:
+            line, origin = line_from(spec, frame, line, origin + tap), splat(spec, 0.0)
+            store(out.top, at, line.v.top)
+        else:
+            origin += needs.lead
         store(out.column, at, whole(column) * pitches[0])
         store(out.window, at, whole(start))
-        store(out.origin, at, origin)
         store(out.depth, at, line.depth)
-        store(out.top, at, line.v.top)
         if spec.level:
             inverse, square = 1.0 / line.depth, line.depth * line.depth
             store(out.level, at, _gain(spec, inverse))
@@ -133,18 +148,10 @@ def tabulate_pieces(
             store(out.level, at + 2 * LINES, line.v.dk * (inverse * inverse))
             store(out.level, at + 3 * LINES, square / line.v.dk)
         _keep(spec, out.u, at, line.u, frame.u[2], frame, line.depth, column - left)
-        _keep(
-            spec,
-            out.v,
-            at,
-            line.v,
-            frame.v[2],
-            frame,
-            line.depth,
-            splat(spec, 0.0) if project else origin + needs.lead,
-        )
+        _keep(spec, out.v, at, line.v, frame.v[2], frame, line.depth, origin)
         busy |= positive_bits(live) << at
-    return busy
+        broad |= positive_bits(end - column + (left + half + spec.degree + 1 - needs.columns)) << at
+    return busy & broad, busy & ~broad
 
 
 @inline
@@ -189,9 +196,12 @@ def _along(
 
 @inline
 def cast(
-    spec: Spec, frame: Frame, table: PieceTable, n: int, k: Vector
+    spec: Spec, frame: Frame, table: PieceTable, n: int, k: Vector, tiling: bool
 ) -> tuple[Shadow, Shadow, Vector]:
-    """Return the shadows of the voxels `k` of piece `n` on both axes, and their gains."""
+    """Return the shadows of the voxels `k` of piece `n` on both axes, and their gains.
+
+    With `tiling`, a shadow's height is the step along its line.
+    """
     u, u_step = _along(spec, table.u, n, frame.u, frame, k)
     v, v_step = _along(spec, table.v, n, frame.v, frame, k)
     if spec.level:
@@ -201,8 +211,9 @@ def cast(
             Shadow(v, spacing, density),
             gain,
         )
-    b = depth_at(spec, frame, _kept(spec, table.depth, n, 0), k)
-    inverse = inverse_of(b, False)
+    # Only the zeros beyond a line's ends can be behind the source.
+    b = max(depth_at(spec, frame, _kept(spec, table.depth, n, 0), k), NEAREST)
+    inverse, v_step = 1.0 / b, _kept(spec, table.v, n, 4) if tiling else v_step
     return (
         Shadow(u * inverse, u_step * (inverse * inverse), _square(spec, b) / u_step),
         Shadow(v * inverse, v_step * (inverse * inverse), b * b / v_step),

@@ -18,17 +18,30 @@ from ..simd.vector import Vector, difference, floor, iota, lowest_bit, splat, wh
 from ..spec import Spec
 from ..tiles import Pair, Triple
 from .layers import GROUP, GROUP_BACK, Layer, Walk, layer_of, voxel_at, walk_of, written
-from .line_table import SIDE
-from .piece_table import Needs, PieceTable, cast, level_at, needs_of, tabulate_pieces
+from .piece_table import PieceTable, cast, level_at, needs_of, tabulate_pieces
 
 
 class Turn(NamedTuple):
-    """One pass over the pieces of a layer. Callers give constants where they can, to unroll it."""
+    """One pass over some pieces of a layer."""
 
-    needs: Needs
-    tap: float  #: the first that it takes
-    group: int  #: how many it takes
-    pieces: int  #: a bit for each that has work
+    taps: int  #: of all turns together
+    lead: float  #: from the first tap that it takes to a lane's position
+    columns: int
+    pieces: int  #: a bit for each
+
+
+class Code(NamedTuple):
+    """What a turn is compiled for. Callers give constants, so that its loop has no branches."""
+
+    group: int  #: taps that it takes
+    usual: bool  #: whether they are all taps, in two columns
+    tiling: bool  #: as `cast` takes it
+
+
+@inline
+def _tiling(spec: Spec, layer: Layer) -> bool:
+    """Tell whether each shadow is as high as the step along its line, so that they tile."""
+    return spec.level or not spec.area or layer.bounds.sideways <= 0.0
 
 
 @inline
@@ -65,16 +78,16 @@ def _four_shares(spec: Spec, shadow: Shadow) -> Quad:
 
 
 @inline
-def _add(spec: Spec, array: NDArray, at: int, value: Vector, gain: Vector) -> None:
-    store(array, at, load(spec, array, at) + value * gain)
+def _add(spec: Spec, array: NDArray, at: int, used: Vector, value: Vector, gain: Vector) -> None:
+    store(array, at, load(spec, array, at) + where_above(used, 0.0, value) * gain)
 
 
 @inline
 def _tap(
-    spec: Spec, frame: Frame, table: PieceTable, n: int, k: Vector, rows: Vector
+    spec: Spec, frame: Frame, code: Code, table: PieceTable, n: int, k: Vector, rows: Vector
 ) -> tuple[Vector, Shadow]:
     """Return what `rows` get of the voxels `k`, and their shadows across the columns."""
-    u, v, gain = cast(spec, frame, table, n, k)
+    u, v, gain = cast(spec, frame, table, n, k, code.tiling)
     weight = share(spec, v.centre - rows, v.width, v.density)
     return weight if spec.level else weight * gain, _entering(spec, u)
 
@@ -85,45 +98,45 @@ def _project(
     walk: Walk,
     layer: Layer,
     turn: Turn,
+    code: Code,
     table: PieceTable,
     voxels: NDArray,
     panel: NDArray,
 ) -> None:
-    frame, pitch, pieces, three = layer.frame, panel.shape[1], turn.pieces, turn.group == 3
+    frame, pitch, pieces, three = layer.frame, panel.shape[1], turn.pieces, code.group == 3
     rows = written(spec, walk, layer, iota(spec), True)
     used = _in_use(spec, walk, layer)
     while pieces:
         n, pieces = lowest_bit(pieces), pieces & (pieces - 1)
         window = load_window(spec, voxels, n * voxels.shape[1] + item(table.window, n))
         depth, top = splat(spec, item(table.depth, n)), splat(spec, item(table.top, n))
-        place = voxel_at(spec, frame, depth, top, rows) - turn.needs.lead
-        index, k = whole(floor(place) - item(table.origin, n)), floor(place) + turn.tap
-        a, u_a = _tap(spec, frame, table, n, k, rows)
-        b, u_b = _tap(spec, frame, table, n, k + 1.0, rows)
-        c, u_c = _tap(spec, frame, table, n, k + 2.0, rows)
+        place = voxel_at(spec, frame, depth, top, rows) - turn.lead
+        k = floor(place)
+        a, u_a = _tap(spec, frame, code, table, n, k, rows)
+        b, u_b = _tap(spec, frame, code, table, n, k + 1.0, rows)
+        c, u_c = _tap(spec, frame, code, table, n, k + 2.0, rows)
         level = level_at(spec, table, n)
         gain = level.gain if spec.level else splat(spec, 1.0)
-        if spec.level and spec.box and turn.needs.taps == turn.group:  # a row is a box on the line
-            a, b, c, _ = _shares(
-                spec, Shadow(place - floor(place), level.density, level.spacing), turn.group
-            )
+        if spec.level and spec.box and (code.usual or turn.taps == code.group):
+            row = Shadow(place - k, level.density, level.spacing)  # a box on the line
+            a, b, c, _ = _shares(spec, row, code.group)
             gain *= level.density
-        a = where_above(used, 0.0, a * pick(window, index))
-        b = where_above(used, 0.0, b * pick(window, index + 1))
-        c = where_above(used, 0.0, c * pick(window, index + 2))
+        index = whole(k)
+        a, b, c = a * pick(window, index), b * pick(window, index + 1), c * pick(window, index + 2)
         total = before = a + b + c if three else a + b
         at = item(table.column, n) + layer.first
         prefetch(panel, at + pitch + panel.size, 1)  # the next view most likely needs it
-        for _ in range(turn.needs.columns - 1):
+        last, more = at + (turn.columns - 1) * pitch, True
+        while more:
             (p, u_a), (q, u_b), (r, u_c) = (
                 _passing(spec, u_a),
                 _passing(spec, u_b),
                 _passing(spec, u_c),
             )
             past = p * a + q * b + r * c if three else p * a + q * b
-            _add(spec, panel, at, difference(before, past), gain)
-            at, before = at + pitch, past
-        _add(spec, panel, at, before + total if spec.box else before, gain)
+            _add(spec, panel, at, used, difference(before, past), gain)
+            at, before, more = at + pitch, past, not code.usual and at + pitch < last
+        _add(spec, panel, at, used, before + total if spec.box else before, gain)
 
 
 @inline
@@ -149,40 +162,48 @@ def project(
         return
     for first in range(walk.first // walk.stride * walk.stride, walk.last, walk.stride):
         layer = layer_of(spec, walk, bins, first, True)
-        needs = taps, columns, _ = needs_of(spec, walk, layer, bins, True)
-        for tap in range(0, taps, 2 if taps == 4 else GROUP):
-            pieces = tabulate_pieces(spec, walk, layer, needs, tap, bins, pitches, True, table)
-            if taps == 2 and columns == SIDE:
-                turn = Turn(Needs(2, SIDE, 0.0), -0.0, 2, pieces)
-                _project(spec, walk, layer, turn, table, voxels, panel)
-            elif taps == 3 and columns == SIDE:
-                turn = Turn(Needs(3, SIDE, 0.5), -0.0, 3, pieces)
-                _project(spec, walk, layer, turn, table, voxels, panel)
-            elif taps == 2:
-                turn = Turn(Needs(2, columns, 0.0), -0.0, 2, pieces)
-                _project(spec, walk, layer, turn, table, voxels, panel)
-            elif taps == 4:
-                turn = Turn(Needs(4, columns, 1.0), float(tap), 2, pieces)
-                _project(spec, walk, layer, turn, table, voxels, panel)
-            else:
-                turn = Turn(needs, float(tap), 3, pieces)
-                _project(spec, walk, layer, turn, table, voxels, panel)
+        needs = taps, columns, lead = needs_of(spec, walk, layer, bins, True)
+        tiling = _tiling(spec, layer)
+        group = 2 if tiling and (taps == 2 or taps == 4) else GROUP
+        for tap in range(0, taps, group):
+            kinds = tabulate_pieces(spec, walk, layer, needs, tap, bins, pitches, True, table)
+            for spare in range(2):
+                turn = Turn(taps, lead - tap, columns - spare, kinds[spare])
+                usual = turn.columns == 2 and taps == group
+                if not tiling:
+                    _project(spec, walk, layer, turn, Code(3, False, False), table, voxels, panel)
+                elif usual and group == 2:
+                    _project(spec, walk, layer, turn, Code(2, True, True), table, voxels, panel)
+                elif usual:
+                    _project(spec, walk, layer, turn, Code(3, True, True), table, voxels, panel)
+                elif group == 2:
+                    _project(spec, walk, layer, turn, Code(2, False, True), table, voxels, panel)
+                else:
+                    _project(spec, walk, layer, turn, Code(3, False, True), table, voxels, panel)
+
+
+@inline
+def _row(spec: Spec, panel: NDArray, at: int, index: Vector, tap: int) -> Vector:
+    """Return the rows `tap` after those that the lanes `index` in the window from `at`."""
+    if spec.reloads:
+        return pick(load_window(spec, panel, at + tap), index)
+    return pick(load_window(spec, panel, at), index + tap)
 
 
 @inline
 def _gathered(
     spec: Spec, panel: NDArray, at: int, index: Vector, shares: Quad, group: int
 ) -> Vector:
-    window = load_window(spec, panel, at)
-    found = shares[0] * pick(window, index) + shares[1] * pick(window, index + 1)
+    found = shares[0] * _row(spec, panel, at, index, 0)
+    found += shares[1] * _row(spec, panel, at, index, 1)
     if group > 2:
-        found += shares[2] * pick(window, index + 2)
-    return found + shares[3] * pick(window, index + 3) if group > 3 else found
+        found += shares[2] * _row(spec, panel, at, index, 2)
+    return found + shares[3] * _row(spec, panel, at, index, 3) if group > 3 else found
 
 
 @inline
 def _weighed(share: Vector, found: Vector, few: bool) -> Vector:
-    """Multiply. Of more than a `few` columns, some are far from a lane, and their NaN stay out."""
+    """Multiply. Unless the columns are `few`, some are far from a lane, and their NaN stay out."""
     return share * found if few else where_above(share, 0.0, share * found)
 
 
@@ -192,39 +213,34 @@ def _back(
     walk: Walk,
     layer: Layer,
     turn: Turn,
-    few: bool,
+    code: Code,
     table: PieceTable,
     voxels: NDArray,
     panel: NDArray,
 ) -> None:
-    frame, pitch, pieces, group = layer.frame, panel.shape[1], turn.pieces, turn.group
+    frame, pitch, pieces, group = layer.frame, panel.shape[1], turn.pieces, code.group
     k = written(spec, walk, layer, iota(spec), False)
     used = _in_use(spec, walk, layer)
     while pieces:
         n, pieces = lowest_bit(pieces), pieces & (pieces - 1)
-        u, v, gain = cast(spec, frame, table, n, k)
+        u, v, gain = cast(spec, frame, table, n, k, code.tiling)
         index, u, v = whole(floor(v.centre)), _entering(spec, u), counted_from(v, floor(v.centre))
         if group == GROUP_BACK:
-            shares = _four_shares(spec, counted_from(v, turn.tap - turn.needs.lead))
+            shares = _four_shares(spec, counted_from(v, -turn.lead))
         else:
             shares = _shares(spec, v, group)
         at = item(table.column, n) + item(table.window, n)
         prefetch(panel, at + pitch + panel.size, 1)
         value, before = splat(spec, 0.0), pinned(spec, 1.0)
-        for _ in range((SIDE if few else turn.needs.columns) - 1):
+        last, more = at + (turn.columns - 1) * pitch, True
+        while more:
             past, u = _passing(spec, u)
             found = _gathered(spec, panel, at, index, shares, group)
-            value += _weighed(difference(before, past), found, few)
-            at, before = at + pitch, past
+            value += _weighed(difference(before, past), found, code.usual)
+            at, before, more = at + pitch, past, not code.usual and at + pitch < last
         found = _gathered(spec, panel, at, index, shares, group)
-        value += _weighed(before + 1.0 if spec.box else before, found, few)
-        _add(
-            spec,
-            voxels,
-            n * voxels.shape[1] + spec.window + layer.first,
-            where_above(used, 0.0, value),
-            gain,
-        )
+        value += _weighed(before + 1.0 if spec.box else before, found, code.usual)
+        _add(spec, voxels, n * voxels.shape[1] + spec.window + layer.first, used, value, gain)
 
 
 @inline
@@ -242,17 +258,18 @@ def back(
     for first in range(0, walk.last, walk.stride):
         layer = layer_of(spec, walk, bins, first, False)
         needs = needs_of(spec, walk, layer, bins, False)
-        taps, few = needs.taps if spec.area else spec.taps, needs.columns == SIDE
+        taps = needs.taps if spec.area else spec.taps
         for tap in range(0, taps, GROUP_BACK):
-            pieces = tabulate_pieces(spec, walk, layer, needs, tap, bins, pitches, False, table)
-            if taps == 2 and few:
-                _back(spec, walk, layer, Turn(needs, 0.0, 2, pieces), True, table, voxels, panel)
-            elif taps == 2:
-                _back(spec, walk, layer, Turn(needs, 0.0, 2, pieces), False, table, voxels, panel)
-            elif taps == 3 and few:
-                _back(spec, walk, layer, Turn(needs, 0.0, 3, pieces), True, table, voxels, panel)
-            elif taps == 3:
-                _back(spec, walk, layer, Turn(needs, 0.0, 3, pieces), False, table, voxels, panel)
-            else:
-                turn = Turn(needs, float(tap), GROUP_BACK, pieces)
-                _back(spec, walk, layer, turn, False, table, voxels, panel)
+            kinds = tabulate_pieces(spec, walk, layer, needs, tap, bins, pitches, False, table)
+            for spare in range(2):
+                turn = Turn(taps, needs.lead - tap, needs.columns - spare, kinds[spare])
+                if taps > 3 or not _tiling(spec, layer):
+                    _back(spec, walk, layer, turn, Code(4, False, False), table, voxels, panel)
+                elif turn.columns == 2 and taps == 2:
+                    _back(spec, walk, layer, turn, Code(2, True, True), table, voxels, panel)
+                elif turn.columns == 2:
+                    _back(spec, walk, layer, turn, Code(3, True, True), table, voxels, panel)
+                elif taps == 2:
+                    _back(spec, walk, layer, turn, Code(2, False, True), table, voxels, panel)
+                else:
+                    _back(spec, walk, layer, turn, Code(3, False, True), table, voxels, panel)
