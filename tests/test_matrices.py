@@ -279,6 +279,30 @@ def test_rolled_and_tipped_panels(pixel, profile, dtype):
     assert notes.count("is tipped") >= 3 or PATHS[0] != "avx512"
 
 
+@pytest.mark.parametrize("shift", [-6e-7, -2e-7, -6e-8, 6e-8, 2e-7])
+def test_rows_that_meet_rolled_lines_within_rounding_of_a_voxel(shift):
+    """Thin voxels take several turns, which must all round such a row's place the same way."""
+    space = odl.uniform_discr([-1.5, -1, -20], [1.5, 1, 20], (3, 2, 40), dtype="float32")
+    axes = (np.cos(0.02), 0, np.sin(0.02)), (-np.sin(0.02), 0, np.cos(0.02))
+    for pitch in np.arange(2, 5, 0.5) * np.cos(0.02):
+        half = np.array([2.5, 7.5]) * pitch
+        panel, views = part(shift - half, shift + half, (5, 15)), odl.nonuniform_partition([0, 3])
+        geometry = tomo.Parallel3dAxisGeometry(views, panel, det_axes_init=axes)
+        A = pd.PixelDrivenRayTransform(space, geometry, pixel="area", profile="box")
+        assert_matches(A, dense_matrix(space, geometry, "area", "box"))
+
+
+def test_a_thin_plate_seen_steeply_from_nearby():
+    """The rows at the edge of its shadow meet its lines beyond their ends, at another depth."""
+    space = odl.uniform_discr([-2, -2, -1], [2, 2, 1], (4, 4, 2), dtype="float32")
+    pose = {"src_to_det_init": (0, 0.75, -0.66), "det_axes_init": [(1, 0, 0), (0, 0.66, 0.75)]}
+    for pitch in np.linspace(2, 2.8, 9):
+        panel = part([-3 * pitch, -4 * pitch], [3 * pitch, 4 * pitch], (6, 8))
+        geometry = tomo.ConeBeamGeometry(part(0, 5, 3), panel, 20, 0, **pose)
+        A = pd.PixelDrivenRayTransform(space, geometry, pixel="area", profile="box")
+        assert_matches(A, dense_matrix(space, geometry, "area", "box"))
+
+
 @pytest.mark.parametrize(("pixel", "profile"), [MODELS[2], *sweep(MODELS[0])])
 def test_an_arc_that_is_centred_on_a_far_source(pixel, profile):
     space = odl.uniform_discr([-30, 60], [45, 130], (75, 70), dtype="float32")

@@ -198,6 +198,9 @@ def _widened(
     ends = (low, 1.0 / a), (high, 1.0 / b)
     near, far = max(1.0 / a, 1.0 / b), max(a, b)
     height, voxels = _widest(spec, frame, line.v, frame.v, ends, near, far), far * far / line.v.dk
+    # A row's place can lie deeper than any voxel, but no row is near the lines' vanishing point.
+    rows = (height + (1.0 + spec.degree)) * 0.5
+    deeper = 1.0 / max(1.0 - rows * far * abs(frame.depth[2]) / line.v.dk, 1.0 / (rows + 1.0))
     steps = max(
         step_at(spec, line.v, frame.v, frame.depth, low),
         step_at(spec, line.v, frame.v, frame.depth, high),
@@ -208,7 +211,7 @@ def _widened(
         max(line.u.dk * (near * near), bounds.drift),
         max(line.v.dk * (near * near), bounds.rise),
         max(voxels, bounds.voxels),
-        max((height + (1.0 + spec.degree)) * 0.5 * voxels, bounds.reach),
+        max(rows * voxels * deeper, bounds.reach),
         max(steps - line.v.dk, bounds.sideways),
     )
 

@@ -113,8 +113,8 @@ def tabulate_pieces(
 
     The first number has those that need all columns, and the second those that can spare the last.
     `pitches` are those of the panel and of the array that is read. Positions across the columns
-    count from a piece's first. Forward, its voxels count from its window. Back, its rows do, less
-    the lead.
+    count from a piece's first. Forward, its voxels count from its window for tap 0, so that all
+    turns round alike. Back, its rows do, less the lead.
     """
     frame, width, busy, broad = layer.frame, bins[0] + 2 * SIDE, ZERO, ZERO
     (left, up), half = frame.origin, 0.5 * layer.bounds.width + EARLY
@@ -134,7 +134,7 @@ def tabulate_pieces(
         column = floor(clamp(column, 0.0, width - needs.columns))
         start = clamp(origin + (shift + tap + margin), 0.0, pitches[1])
         if project:
-            line, origin = line_from(spec, frame, line, origin + tap), splat(spec, 0.0)
+            line, origin = line_from(spec, frame, line, origin), splat(spec, 0.0)
             store(out.top, at, line.v.top)
         else:
             origin += needs.lead

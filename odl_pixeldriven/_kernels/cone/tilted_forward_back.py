@@ -18,14 +18,14 @@ from ..simd.vector import Vector, difference, floor, iota, lowest_bit, splat, wh
 from ..spec import Spec
 from ..tiles import Pair, Triple
 from .layers import GROUP, GROUP_BACK, Layer, Walk, layer_of, voxel_at, walk_of, written
-from .piece_table import PieceTable, cast, level_at, needs_of, tabulate_pieces
+from .piece_table import Needs, PieceTable, cast, level_at, needs_of, tabulate_pieces
 
 
 class Turn(NamedTuple):
     """One pass over some pieces of a layer."""
 
-    taps: int  #: of all turns together
-    lead: float  #: from the first tap that it takes to a lane's position
+    needs: Needs
+    tap: int  #: the first that it takes
     columns: int
     pieces: int  #: a bit for each
 
@@ -110,18 +110,17 @@ def _project(
         n, pieces = lowest_bit(pieces), pieces & (pieces - 1)
         window = load_window(spec, voxels, n * voxels.shape[1] + item(table.window, n))
         depth, top = splat(spec, item(table.depth, n)), splat(spec, item(table.top, n))
-        place = voxel_at(spec, frame, depth, top, rows) - turn.lead
-        k = floor(place)
+        place = voxel_at(spec, frame, depth, top, rows) - turn.needs.lead
+        index, k = whole(floor(place)), floor(place) if code.usual else floor(place) + turn.tap
         a, u_a = _tap(spec, frame, code, table, n, k, rows)
         b, u_b = _tap(spec, frame, code, table, n, k + 1.0, rows)
         c, u_c = _tap(spec, frame, code, table, n, k + 2.0, rows)
         level = level_at(spec, table, n)
         gain = level.gain if spec.level else splat(spec, 1.0)
-        if spec.level and spec.box and (code.usual or turn.taps == code.group):
-            row = Shadow(place - k, level.density, level.spacing)  # a box on the line
+        if spec.level and spec.box and (code.usual or turn.needs.taps == code.group):
+            row = Shadow(place - floor(place), level.density, level.spacing)  # a box on the line
             a, b, c, _ = _shares(spec, row, code.group)
             gain *= level.density
-        index = whole(k)
         a, b, c = a * pick(window, index), b * pick(window, index + 1), c * pick(window, index + 2)
         total = before = a + b + c if three else a + b
         at = item(table.column, n) + layer.first
@@ -162,13 +161,13 @@ def project(
         return
     for first in range(walk.first // walk.stride * walk.stride, walk.last, walk.stride):
         layer = layer_of(spec, walk, bins, first, True)
-        needs = taps, columns, lead = needs_of(spec, walk, layer, bins, True)
+        needs = taps, columns, _ = needs_of(spec, walk, layer, bins, True)
         tiling = _tiling(spec, layer)
         group = 2 if tiling and (taps == 2 or taps == 4) else GROUP
         for tap in range(0, taps, group):
             kinds = tabulate_pieces(spec, walk, layer, needs, tap, bins, pitches, True, table)
             for spare in range(2):
-                turn = Turn(taps, lead - tap, columns - spare, kinds[spare])
+                turn = Turn(needs, tap, columns - spare, kinds[spare])
                 usual = turn.columns == 2 and taps == group
                 if not tiling:
                     _project(spec, walk, layer, turn, Code(3, False, False), table, voxels, panel)
@@ -226,7 +225,7 @@ def _back(
         u, v, gain = cast(spec, frame, table, n, k, code.tiling)
         index, u, v = whole(floor(v.centre)), _entering(spec, u), counted_from(v, floor(v.centre))
         if group == GROUP_BACK:
-            shares = _four_shares(spec, counted_from(v, -turn.lead))
+            shares = _four_shares(spec, counted_from(v, turn.tap - turn.needs.lead))
         else:
             shares = _shares(spec, v, group)
         at = item(table.column, n) + item(table.window, n)
@@ -262,7 +261,7 @@ def back(
         for tap in range(0, taps, GROUP_BACK):
             kinds = tabulate_pieces(spec, walk, layer, needs, tap, bins, pitches, False, table)
             for spare in range(2):
-                turn = Turn(taps, needs.lead - tap, needs.columns - spare, kinds[spare])
+                turn = Turn(needs, tap, needs.columns - spare, kinds[spare])
                 if taps > 3 or not _tiling(spec, layer):
                     _back(spec, walk, layer, turn, Code(4, False, False), table, voxels, panel)
                 elif turn.columns == 2 and taps == 2:
