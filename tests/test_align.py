@@ -189,6 +189,7 @@ def test_refuses(message, geometry, options):
 
 
 @needs_scans
+@pytest.mark.sweep
 def test_the_needle():
     scan = np.load(SCANS / "needle.npz")
     data = scan["sinogram"]

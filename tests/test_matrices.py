@@ -227,13 +227,16 @@ VOLUMES = {
     ),
     "euler": tomo.Parallel3dEulerGeometry(part([0, 0], [3, 2], (2, 2)), PANEL),
 }
-VOLUME_CASES = [(name, "point", "hat", PATHS[0], "float64") for name in VOLUMES if name != "tipped"]
+TILTED = "rolled", "tipped", "tilted", "skew"
+VOLUME_CASES = [
+    (name, "point", "hat", PATHS[0], "float64") for name in VOLUMES if name not in TILTED
+]
 VOLUME_CASES += [
     *((name, "area", "box", PATHS[0], "float32") for name in VOLUMES),
     ("cone", "point", "hat", PATHS[0], "float32"),
 ]
 VOLUME_CASES += sweep(
-    ("tipped", "point", "hat", PATHS[0], "float64"),
+    *((name, "point", "hat", PATHS[0], "float64") for name in TILTED),
     ("rolled", "point", "quadratic", PATHS[1 % len(PATHS)], "float32"),
     ("cone", "area", "quadratic", PATHS[1 % len(PATHS)], "float32"),
     ("cone", "area", "hat", PATHS[-1], "float32"),

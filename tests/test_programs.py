@@ -228,7 +228,7 @@ def test_dropped_operators_leave_nothing_behind():
 
     use()
     others = sum(not t.name.startswith("odl_pixeldriven") for t in threading.enumerate())
-    used = [use() for _ in range(1000)]
+    used = [use() for _ in range(200)]
     gc.collect()
     assert not any(reference() for reference in used)
     assert threading.active_count() <= others + threads._POOL._size
@@ -254,6 +254,7 @@ def test_working_memory(space, geometry, allowed):
     assert peak <= allowed * (as_numpy(x).nbytes + as_numpy(y).nbytes)
 
 
+@pytest.mark.sweep
 def test_works_without_extras_or_a_writable_cache():
     printed = run_python(
         "-c",

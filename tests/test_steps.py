@@ -156,7 +156,7 @@ def test_the_band_limited_pixel_names_a_slip_of_units():
 
 @pytest.mark.parametrize("column", [0, 20, -1])
 def test_a_nan_on_a_rolled_panel_stays_near_its_rays(column):
-    space = odl.uniform_discr([-40, -4, -100], [40, 4, 100], (80, 8, 200))
+    space = odl.uniform_discr([-40, -4, -100], [40, 4, 100], (80, 8, 200), dtype="float32")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.ResolutionWarning)
         A = Transform.from_vectors(

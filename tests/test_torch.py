@@ -10,6 +10,7 @@ import pytest
 from helpers import (
     OLD_ODL,
     ROOT,
+    TOLERANCE,
     assert_close,
     fan,
     part,
@@ -46,8 +47,11 @@ def test_batches(batch):
     x = torch.rand(*batch, 4, 4, dtype=torch.float64).transpose(-1, -2)
     found = pickle.loads(pickle.dumps(pd.as_torch_module(A)))(x)
     assert found.shape == (*batch, 4, 5)
+    # A batch may take another kernel than its members, so only the same batch has the same bits.
+    flat = pd.as_torch_module(A)(x.reshape(-1, 4, 4).contiguous())
+    assert torch.equal(found.reshape(-1, 4, 5), flat)
     for index in np.ndindex(batch):
-        assert_close(found[index], A(x[index].numpy()), 0)
+        assert_close(found[index], A(x[index].numpy()), TOLERANCE["float64"])
 
 
 def test_vmap_precision_and_errors():
@@ -91,7 +95,7 @@ def test_tensors_come_back_on_their_device():
 def test_data_loader_workers():
     module = pd.as_torch_module(pd.PixelDrivenRayTransform(square(128), fan(200, 128), threads=2))
     images = torch.rand(4, 128, 128, dtype=torch.float64)
-    wanted = module(images)
+    wanted = torch.stack([module(image) for image in images])
     loader = torch.utils.data.DataLoader(images, batch_size=None, num_workers=2, collate_fn=module)
     assert torch.equal(torch.stack(list(loader)), wanted)
 
