@@ -83,7 +83,8 @@ def adjoint(A: Any, sinogram: Any, *, slices: int | None = None) -> Any:
         least often.
     slices : int, optional
         Per slab, but for a shorter last one. By default there are as many slabs as the sinogram has
-        such chunks.
+        such chunks, but those of a cone or a helix have 32 slices or more, if Dask's
+        ``array.chunk-size`` allows.
 
     Returns
     -------

@@ -139,7 +139,7 @@ def test_cones_and_helices_equal_those_in_memory(client, name):
     wanted = A(volume), A.adjoint(data), pd.fbp_op(A, "edge", "Hann")(data)  # compiles for all
     assert_close(chunked.forward(A, da.from_array(volume, (-1, 6, 7))).compute(), wanted[0], 1e-5)
     lazy = da.from_array(data, (50, -1, 11))
-    assert_close(chunked.adjoint(A, lazy).compute(), wanted[1], 1e-5)
+    assert_close(chunked.adjoint(A, lazy, slices=6).compute(), wanted[1], 1e-5)
     found = chunked.fbp(A, lazy, "edge", "Hann", slices=5)
     assert found.chunks[2] == (5, 5, 5, 5, 4)
     assert_close(found.compute(), wanted[2], 3e-5)
@@ -187,6 +187,15 @@ def test_a_cone_needs_a_few_chunks_however_it_is_chunked(function, chunks):
     assert peak_of(function(A, data, slices=12)) < 0.35 * data.nbytes
 
 
+@pytest.mark.parametrize("chunks", [(1, -1, -1), (-1, -1, 1)])
+def test_small_chunks_make_no_thin_slabs(chunks):
+    A = pd.PixelDrivenRayTransform(cube((16, 16, 80), "float32"), SCANS["cone"], pixel="auto")
+    data = da.ones(A.range.shape, dtype="float32", chunks=chunks)
+    assert chunked.adjoint(A, data).chunks[2] == (32, 32, 16)
+    with dask.config.set({"array.chunk-size": 20 * 16 * 16 * 4}):
+        assert chunked.adjoint(A, data).chunks[2] == (20,) * 4
+
+
 def test_persisted_sinograms_and_equal_slabs(client, tmp_path):
     A = pd.PixelDrivenRayTransform(cube((12, 11, 50), "float32"), SCANS["cone"], pixel="auto")
     data = chunked.forward(A, da.ones(A.domain.shape, chunks=(-1, -1, 16)))
@@ -215,7 +224,7 @@ def test_a_slab_reads_only_the_views_and_rows_that_see_it():
     long = odl.uniform_discr([-1, -1, -4], [1, 1, 4], (12, 11, 96), dtype="float32")
     for space, geometry, chunks in (
         (cube((12, 11, 24), "float32"), SCANS["cone"], (-1, -1, 1)),
-        (long, helix(13, 390, SCANS["helix"].det_partition, (8, None)), (1, -1, -1)),
+        (long, helix(13, 390, SCANS["helix"].det_partition, (8, None)), (10, -1, -1)),
     ):
         A = pd.PixelDrivenRayTransform(space, geometry, pixel="auto")
         for function in chunked.adjoint, chunked.fbp:

@@ -24,6 +24,8 @@ from .slabs import Window, cut, on_this_worker, projector_for, rays_in, window_o
 
 #: Chunks are read anew for each slab if those of one window are larger than so many slabs.
 HELD_SLABS = 4
+#: Small chunks make no slab thinner than this. Neighbours read much the same data, each anew.
+THINNEST = 32
 
 #: Returns, for a slab and a part of its window, the data that it needs and what to do with them.
 Term: TypeAlias = Callable[[slice, Window], tuple[Window, Callable[[Any, NDArray], NDArray]]]
@@ -155,7 +157,8 @@ def _by_slabs(
         usual = arrays.core.normalize_chunks(
             (-1, -1, "auto"), engine.image.shape, dtype=engine.dtype
         )
-        slices = -(-depth // max(sinogram.numblocks[0], sinogram.numblocks[2], len(usual[2])))
+        as_chunked = -(-depth // max(sinogram.numblocks[0], sinogram.numblocks[2]))
+        slices = min(max(as_chunked, THINNEST), usual[2][0])
     name, slabs = f"slab-{uuid.uuid4().hex}", cut(depth, slices)
     windows, size = [seen(engine.image.cut(some)) for some in slabs], math.prod(sides) * slices
     # Chunks that wait in memory for the next slab may add up to the whole sinogram.
