@@ -125,6 +125,7 @@ def verdict(angles, shape, **options):
         (np.arange(0, 360, 2), (128,), {"size": 1.5}),
     ],
 )
+@pytest.mark.sweep
 def test_incomplete_scans_are_right_or_warn(angles, shape, options):
     assert verdict(angles, shape, **options) in ("right", "warns")
 

@@ -54,6 +54,7 @@ def test_noisy_simulations(angles, centre, width, beam):
 @pytest.mark.parametrize(
     ("stop", "centre", "beam"), [(360, 43.3, FAN), (360, 17.6, FAN), (180, 50.8, {})]
 )
+@pytest.mark.sweep
 def test_rolled_panels(stop, centre, beam):
     rng, roll, angles = (
         np.random.default_rng(0),

@@ -94,6 +94,7 @@ def test_says_on_a_terminal_that_it_compiles(files, monkeypatch):
 EDITED = """
 import pathlib, sys
 sys.path.insert(0, sys.argv[1])
+sys.modules["torch"] = None  # ODL would take seconds to import it
 import numpy as np
 from odl_pixeldriven._kernels.compiling.cache import SOURCES
 from odl_pixeldriven._kernels.fourier.padding import pad

@@ -198,13 +198,12 @@ def test_small_chunks_make_no_thin_slabs(chunks):
 
 def test_persisted_sinograms_and_equal_slabs(client, tmp_path):
     A = pd.PixelDrivenRayTransform(cube((12, 11, 50), "float32"), SCANS["cone"], pixel="auto")
+    wanted = 2 * A.adjoint(A(A.domain.one()))  # compiles for all
     data = chunked.forward(A, da.ones(A.domain.shape, chunks=(-1, -1, 16)))
     volume = chunked.adjoint(A, data.persist() * 2, slices=16)
     assert (data.chunks[2], volume.chunks[2]) == ((11, 11, 11, 8), (16, 16, 16, 2))
     volume.to_zarr(tmp_path / "volume.zarr")
-    assert_close(
-        da.from_zarr(tmp_path / "volume.zarr").compute(), 2 * A.adjoint(A(A.domain.one())), 1e-5
-    )
+    assert_close(da.from_zarr(tmp_path / "volume.zarr").compute(), wanted, 1e-5)
 
 
 def test_a_slab_reads_only_the_views_and_rows_that_see_it():

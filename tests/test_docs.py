@@ -36,7 +36,14 @@ pytestmark = pytest.mark.skipif(OLD_ODL, reason="the manual and the examples imp
 def case(value, code, name):
     """Mark the cases that have more to test with the extras, and the slow ones."""
     marks = [pytest.mark.extras] * any(word in code for word in (*EXTRAS, *NEIGHBOURS))
-    slow = name in ("run", "convergence_3d", "compare_astra", "operator_norm", "rates")
+    slow = name in (
+        "run",
+        "convergence_3d",
+        "compare_astra",
+        "operator_norm",
+        "rates",
+        "align_series",
+    )
     return pytest.param(value, id=name, marks=marks + [pytest.mark.sweep] * slow)
 
 

@@ -51,6 +51,7 @@ def climbing(degrees, heights):
     )
 
 
+@pytest.mark.sweep
 def test_helices_of_uneven_pitch():
     degrees = np.arange(0, 1800, 4)
     turns = degrees / 360
@@ -116,6 +117,7 @@ def test_laminography(beam, panel, tilt):
         (cube, 64, cone(90, (102, 102))),
     ],
 )
+@pytest.mark.sweep
 def test_coarse_areas_average_the_noise(make, n, geometry):
     data = np.random.default_rng(0).normal(size=geometry.partition.shape)
     fine, coarse = (

@@ -175,6 +175,7 @@ def test_poses_that_wobble_in_the_plane():
     )
 
 
+@pytest.mark.sweep
 def test_random_scans_are_right_or_object():
     silent = 0
     for seed in range(150):

@@ -195,6 +195,7 @@ def test_float32_stays_close_to_float64_on_a_large_image():
 
 @pytest.mark.parametrize(("pixel", "profile"), [MODELS[0], MODELS[2]])
 @pytest.mark.parametrize(("radius", "bins"), [(1.9, 800), (9, 1300)])
+@pytest.mark.sweep
 def test_float32_stays_close_to_float64_at_every_pixel_of_one_view(pixel, profile, radius, bins):
     """Nothing averages the rounding here: next to the source, or in the corners of large tiles."""
     angle = odl.nonuniform_partition([0.7], min_pt=0, max_pt=1)
@@ -270,8 +271,9 @@ def tilted_scan(seed, dtype, **model):
 
 
 @pytest.mark.parametrize(
-    ("pixel", "profile", "dtype"), [("area", "box", "float32"), *sweep(("point", "hat", "float64"))]
+    ("pixel", "profile", "dtype"), [("area", "box", "float32"), ("point", "hat", "float64")]
 )
+@pytest.mark.sweep
 def test_rolled_and_tipped_panels(pixel, profile, dtype):
     notes = ""
     for seed in range(16):

@@ -72,6 +72,7 @@ def test_reference_accuracy_of_the_pixel_models(N, P, wanted):
     assert list(found) == pytest.approx(wanted, rel=0.05)
 
 
+@pytest.mark.sweep
 def test_area_gains_as_much_in_fan_beam():
     geometry = tomo.FanBeamGeometry(part(0, 2 * np.pi, 60), part(-2, 2, 512), 4, 4)
     point, _, area, area_worst = percent_errors(

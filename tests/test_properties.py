@@ -15,6 +15,7 @@ from helpers import (
     part,
     run_python,
     square,
+    sweep,
 )
 
 import odl_pixeldriven as pd
@@ -95,7 +96,7 @@ def test_nan_stays_near_its_rays():
 
 @pytest.mark.parametrize("make", [parallel, fan])
 @pytest.mark.parametrize("model", [{}, {"pixel": "area", "profile": "box"}])
-@pytest.mark.parametrize("bins", [140, 250])
+@pytest.mark.parametrize("bins", [250, *sweep((140,))])
 def test_no_negative_output_from_rounding(make, model, bins):
     A = pd.PixelDrivenRayTransform(square(96, "float32"), make(200, bins), **model)
     B = pd.PixelDrivenRayTransform(A.domain, A.geometry, pixel="area") if bins == 140 else A

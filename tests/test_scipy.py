@@ -74,6 +74,7 @@ def test_complex_multiples_are_conjugated():
 
 
 @pytest.mark.parametrize("count", [3, 33, 70])
+@pytest.mark.sweep
 def test_batches_equal_their_members_even_next_to_the_source(count):
     with pytest.warns(UserWarning, match="source's circle"):
         B = pd.PixelDrivenFanbeam.from_paper(

@@ -64,7 +64,7 @@ def test_a_given_range(weighting):
     assert_adjoint(A)
 
 
-@pytest.mark.parametrize("slices", [2, 16])
+@pytest.mark.parametrize("slices", [16, pytest.param(2, marks=pytest.mark.sweep)])
 def test_array_weights_in_3d(slices):
     rng = np.random.default_rng(0)
     panel = part([-1, -1], [1, 1], (5, slices))

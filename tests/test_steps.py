@@ -46,6 +46,7 @@ def random_scan(seed, ndim):
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.sweep
 def test_steps_bound_every_pixel_that_the_detector_sees(ndim):
     checked = 0
     for seed in range(40):
