@@ -13,16 +13,16 @@ from ._alignment.align import align
 from ._compat import _WeightedElement, _WeightedSpace  # noqa: F401 (pickles refer to them here)
 from ._fbp.operator import fbp_op
 from ._geometry.poses import Alignment as _Alignment
+from ._geometry.poses import VectorGeometry as _VectorGeometry  # noqa: F401 (likewise)
 from ._geometry.poses import Vectors as _Vectors
-from ._geometry.poses import _VectorGeometry  # noqa: F401 (likewise)
 from ._messages import ResolutionWarning
-from ._operators import backend as _backend
-from ._operators.constructors import PixelDrivenRayTransform
-from ._operators.fanbeam import PixelDrivenFanbeam
 from ._operators.weights import interval_weights
 from ._scans.axis import find_axis
 from ._scans.centre import Axis as _Axis
 from ._scans.counts import line_integrals
+from ._transforms import backend as _backend
+from ._transforms.fanbeam import PixelDrivenFanbeam
+from ._transforms.ray_transform import PixelDrivenRayTransform
 from ._tv.reconstruct import reconstruct_tv, tv_weight
 
 __version__ = "0.2.0"

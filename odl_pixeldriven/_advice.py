@@ -11,10 +11,9 @@ from numpy.typing import DTypeLike
 from ._checks import positive_float, positive_int
 from ._compat import tomo
 from ._geometry.gaps import largest_step
-from ._geometry.poses import _VectorGeometry
+from ._geometry.poses import VectorGeometry
 from ._geometry.rays import Rays, normalized
-from ._operators.backend import engine_of, transform_of
-from ._operators.fanbeam import paper_fan
+from ._operators.lookup import engine_of, transform_of
 from ._operators.models import (
     WIDEST_POINT,
     Model,
@@ -24,6 +23,7 @@ from ._operators.models import (
     pixel_ratios,
     tiling_fault,
 )
+from ._transforms.fanbeam import paper_fan
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def resolution_report(A: Any) -> ResolutionReport:
     ratios = pixel_ratios(image, rays)
     ratio, width = float(ratios.max()), float(bin_widths(image, rays)[0] / (image.size.max() / 2))
     bin_term = math.sqrt(width * (1 if rays.source is None else abs(math.log(width))))
-    posed = isinstance(engine.setup.geometry, _VectorGeometry)
+    posed = isinstance(engine.setup.geometry, VectorGeometry)
     step = _largest_turn(rays) if posed else largest_step(transform.angles)
     angle_term, pixel_term = step / width, math.sqrt(1 + ratio) * ratio
     advice = []

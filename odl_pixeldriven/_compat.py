@@ -138,3 +138,8 @@ def edited_geometry(geometry: Any, **changes: Any) -> Any:
         if name in changes:
             setattr(edited, attribute, changes[name])
     return edited
+
+
+def backend_class_of(ray_transform: Any) -> type:
+    """Return the class of a ``RayTransform``'s back end, without making an instance of it."""
+    return ray_transform._impl_type

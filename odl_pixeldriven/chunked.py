@@ -24,10 +24,10 @@ from ._fbp.checks import checked_scan
 from ._fbp.filters import FilterType
 from ._fbp.operator import fbp_op, read_filter
 from ._messages import import_extra, quietly
-from ._operators.backend import engine_of
 from ._operators.data import read_data, real_array
 from ._operators.engine import Engine
-from ._projectors.progress import Progress, ticks
+from ._operators.lookup import engine_of
+from ._parallel.progress import Progress, ticks
 from ._tv.arguments import (
     check_callback,
     read_end,

@@ -16,7 +16,7 @@ from ._geometry.ellipses import Shape, integrals, samples
 from ._geometry.grid import grid_of
 from ._geometry.rays import Rays, dot
 from ._geometry.reading import rays_of
-from ._operators.backend import engine_of
+from ._operators.lookup import engine_of
 
 __all__ = ["Ellipse", "cell_averages", "disc", "l2_errors", "shepp_logan", "sinogram"]
 

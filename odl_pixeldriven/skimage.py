@@ -15,7 +15,7 @@ from ._checks import check_choice, finite_array, positive_int
 from ._compat import as_numpy
 from ._fbp.filters import response
 from ._messages import quietly, warn
-from ._operators.constructors import PixelDrivenRayTransform
+from ._transforms.ray_transform import PixelDrivenRayTransform
 
 __all__ = ["iradon", "radon", "radon_operator"]
 

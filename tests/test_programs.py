@@ -37,7 +37,7 @@ from numpy.testing import assert_array_equal
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy
-from odl_pixeldriven._projectors import threads
+from odl_pixeldriven._parallel import threads
 
 Transform = pd.PixelDrivenRayTransform
 

@@ -8,8 +8,8 @@ import odl
 from numpy.typing import NDArray
 
 from .._compat import as_numpy, dtype_of
-from .._operators.backend import unwrapped
-from .._operators.base import ArrayOperator
+from .._operators.base import ArrayOperator, multiply_batch
+from .._operators.lookup import unwrapped
 
 _LEFT = odl.OperatorLeftScalarMult, odl.OperatorLeftVectorMult
 _RIGHT = odl.OperatorRightScalarMult, odl.OperatorRightVectorMult
@@ -78,7 +78,7 @@ def _product(A: Any, x: NDArray, transposed: bool) -> NDArray:
     if isinstance(A, ArrayOperator):
         out = np.empty((len(x), *(A.domain if transposed else A.range).shape), x.dtype)
         if len(x):
-            A._multiply_batch(x, out, transposed)
+            multiply_batch(A, x, out, transposed)
         return out
     if isinstance(A, odl.OperatorSum):
         return _product(A.left, x, transposed) + _product(A.right, x, transposed)

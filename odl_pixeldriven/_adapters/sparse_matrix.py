@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import free_memory
 from .._operators.adjoint import PixelDrivenBackProjection
-from .._operators.backend import engine_of, unwrapped
+from .._operators.lookup import engine_of, unwrapped
 from .._projectors.sparse import Entries
 
 if TYPE_CHECKING:

@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import check_choice
-from .._geometry.poses import Alignment, _VectorGeometry, vectors_of
+from .._geometry.poses import Alignment, VectorGeometry, vectors_of
 from .._geometry.reading import rays_of
 from .._geometry.table import is_stack
 from .._messages import warn
-from .._operators.backend import engine_of
-from .._operators.constructors import PixelDrivenRayTransform
 from .._operators.data import read_data
 from .._operators.engine import Engine
+from .._operators.lookup import engine_of
 from .._operators.setup import Setup
-from .._projectors.progress import Progress, ticks
+from .._operators.transform import wrap_engine
+from .._parallel.progress import Progress, ticks
+from .._transforms.ray_transform import PixelDrivenRayTransform
 from .search import Result, search
 
 #: Bins by which two searches may disagree.
@@ -98,7 +99,7 @@ def align(
             engine.image, engine.rays, np.asarray(values), weights, names, options, tick
         )
     _warn_of(result)
-    return PixelDrivenRayTransform._around(Engine(_corrected(engine, result)))
+    return wrap_engine(PixelDrivenRayTransform, Engine(_corrected(engine, result)))
 
 
 def _warn_of(result: Result) -> None:
@@ -118,9 +119,7 @@ def _warn_of(result: Result) -> None:
 
 def _corrected(engine: Engine, result: Result) -> Setup:
     setup, (shifts, roll) = engine.setup, (result.poses.shifts, result.poses.roll)
-    geometry = _VectorGeometry(
-        vectors_of(result.poses.applied(engine.rays)), engine.rays.bins.shape
-    )
+    geometry = VectorGeometry(vectors_of(result.poses.applied(engine.rays)), engine.rays.bins.shape)
     geometry.alignment = Alignment(shifts[:, 0] if shifts.shape[1] == 1 else shifts, roll)
     setup = replace(setup, geometry=geometry, rows=None, angle_weights=setup.angle_weights.ravel())
     if setup.range.shape != engine.flat_shape:  # Euler angles become one axis of views

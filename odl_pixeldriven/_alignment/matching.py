@@ -16,8 +16,8 @@ from .._geometry.grid import Grid
 from .._geometry.rays import Rays, dot
 from .._operators.models import bin_widths
 from .._projectors import Options, make_projector
-from .._scans.binning import binned, binned_rays
-from .._scans.margin import enlarged, margins_for
+from .._sinograms.binning import binned, binned_rays
+from .._sinograms.margin import enlarged, margins_for
 
 #: The blur of the coarse data, in their own bins.
 BLUR = 0.8

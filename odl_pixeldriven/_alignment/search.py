@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
+from .._parallel.threads import Tick
 from .._projectors import Options
-from .._projectors.threads import Tick
 from .matching import Level, Poses
 
 #: Bins across the coarsest detector, at least. A panel's bins stay merged in pairs, which tell its

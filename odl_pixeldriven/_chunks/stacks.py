@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from .._checks import shape_fault
 from .._compat import as_numpy, dtype_of, edited_geometry, tomo
-from .._operators.constructors import PixelDrivenRayTransform
+from .._operators.base import as_element
 from .._operators.engine import Engine
 from .._operators.setup import Setup
 from .._operators.spaces import Divisible
+from .._operators.transform import wrap_engine
+from .._transforms.ray_transform import PixelDrivenRayTransform
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,11 @@ class _SlabTask:
         detector = tomo.Flat2dDetector(geometry.det_partition[:, slab], geometry.detector.axes)
         geometry = edited_geometry(geometry, detector=detector)
         setup = replace(self.setup, domain=domain, range=space, geometry=geometry)
-        B = PixelDrivenRayTransform._around(Engine(setup))
-        takes, wanted = (B, space.shape) if self.project else (B.adjoint, domain.shape)
+        B = wrap_engine(PixelDrivenRayTransform, Engine(setup))
+        source, target = (domain, space) if self.project else (space, domain)
+        wanted = target.shape
         # A copy, since a user's function may write to its data, and Dask may need them again.
-        result = as_numpy(self.function(B, takes._adopt(np.array(block))))
+        result = as_numpy(self.function(B, as_element(source, np.array(block), "slab")))
         if result.shape != wanted:
             raise ValueError(
                 f"the result of `reconstruct` {shape_fault(result.shape, wanted, 'image')}"

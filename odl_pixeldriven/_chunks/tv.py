@@ -13,7 +13,7 @@ from .._messages import import_extra
 from .._operators.data import check_finite
 from .._operators.engine import Engine
 from .._operators.norm import lanczos
-from .._scans.margin import inner_part
+from .._sinograms.margin import inner_part
 from .._tv.arguments import Problem
 from .._tv.primal_dual import BOUNDING_PAIRS, relative
 from .slabs import Window, cut, window_of

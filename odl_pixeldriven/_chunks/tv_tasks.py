@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
 from .._operators.norm import inner
+from .._parallel.threads import default_threads
 from .._projectors import Options, Projector
 from .._projectors.arrays import Factors, part
-from .._projectors.threads import default_threads
-from .._scans.margin import inner_part
+from .._sinograms.margin import inner_part
 from .._tv.primal_dual import Method, filtered, first_guess, visibility
 from .slabs import Window, cut, projector_for, rays_in
 from .store import Store

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._projectors import plan
+from .._parallel.threads import CHUNK, FFT_COST, default_threads, in_chunks
 from .._projectors.arrays import part, scale
-from .._projectors.threads import default_threads, in_chunks
 from . import helix
 from .filters import Convolution, FilterType, hilbert_response, response
 from .scan import Scan
@@ -58,7 +57,7 @@ class Filtering:
 
     def _by_batches(self, function: Callable[[slice], None]) -> None:
         size = self._convolution.size * math.prod(self.shape[2:])
-        batch, cost = max(plan.CHUNK // size, 1), plan.FFT_COST * size
+        batch, cost = max(CHUNK // size, 1), FFT_COST * size
         in_chunks(function, self.shape[0], batch, cost, self._threads or default_threads())
 
     def _places_of(self, views: slice) -> NDArray:

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
 from .._geometry.table import typical_depth
+from .._parallel.threads import Tick
 from .._projectors import Options, make_projector, period_of
-from .._projectors.threads import Tick
 from .filtering import Filter, filtering_for
 from .scan import Scan
 

@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from .._checks import positive_float
 from .._compat import as_numpy, tomo
 from .._messages import warn
-from .._operators.backend import engine_of, transform_of
 from .._operators.base import ArrayOperator
-from .._operators.constructors import PixelDrivenRayTransform
 from .._operators.engine import real_parts
+from .._operators.lookup import engine_of, transform_of
+from .._operators.transform import Transform
+from .._parallel.progress import Progress, ticks
 from .._projectors.arrays import scale
-from .._projectors.progress import Progress, ticks
+from .._transforms.ray_transform import PixelDrivenRayTransform
 from .checks import checked_scan
 from .filtering import Filter
 from .filters import FilterType
@@ -98,7 +99,7 @@ class FilteredBackProjection(ArrayOperator):
 
     _takes = "sinogram"
 
-    def __init__(self, transform: PixelDrivenRayTransform, choice: Filter) -> None:
+    def __init__(self, transform: Transform, choice: Filter) -> None:
         super().__init__(transform.range, transform.domain, linear=True)
         self._arguments = transform, choice.padding, choice.kind, choice.cutoff
         self._engine = engine = engine_of(transform)

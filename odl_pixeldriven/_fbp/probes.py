@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from .._geometry.gaps import TURN
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays, dot
+from .._parallel.threads import CHUNK
 from .._projectors.base import batches
-from .._projectors.plan import CHUNK
 from .filtering import Filter, filtering_for
 from .helix import band_top, margin_of
 from .scan import Scan, scan_of

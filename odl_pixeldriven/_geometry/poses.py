@@ -88,13 +88,15 @@ def vectors_from_matrices(matrices: NDArray, image: Grid, bins: tuple[int, ...])
     return Vectors(centres, steps[:, 0], v, centres - ray, None)
 
 
-class _VectorGeometry(tomo.Geometry):
+class VectorGeometry(tomo.Geometry):
     """The ODL geometry of a pose per view. Its motion parameter is the view's number.
 
     The detector's parameters are lengths, for bins of the views' mean size.
     """
 
-    __module__ = "odl_pixeldriven"  # pickles refer to it there
+    # Pickles refer to the class by this module and this name.
+    __module__ = "odl_pixeldriven"
+    __qualname__ = "_VectorGeometry"
     alignment: Alignment | None = None
 
     def __init__(self, vectors: Vectors, bins: tuple[int, ...]) -> None:
@@ -135,7 +137,8 @@ class _VectorGeometry(tomo.Geometry):
         assert self._sources is not None
         return normalized(self._sources[_numbers(view)] - points)
 
-    def _rays(self, bins: Grid) -> Rays:
+    def rays(self, bins: Grid) -> Rays:
+        """Return the rays to the given bins."""
         every = Rays(self._centres, self._axes, bins, self._sources, direction=self._directions)
         return every.take(_numbers(self.angles))
 

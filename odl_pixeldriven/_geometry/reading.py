@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._compat import tomo
 from .grid import grid_of
-from .poses import _VectorGeometry
+from .poses import VectorGeometry
 from .rays import Circle, Fronts, Rays, dot, normalized
 
 #: Most bins of a 2D panel: the kernels address four numbers per bin with int32.
@@ -51,8 +51,8 @@ def rays_of(geometry: Any) -> Rays:
 
 
 def _read(geometry: Any, bins: Any) -> Rays:
-    if isinstance(geometry, _VectorGeometry):
-        return geometry._rays(bins)
+    if isinstance(geometry, VectorGeometry):
+        return geometry.rays(bins)
     at_rest, curvature = _detector_axes(geometry.detector)
     views = geometry.motion_grid.points()
     axes = np.einsum("qij,aj->qai", _each_view(geometry, "rotation_matrix", views), at_rest)

@@ -1,7 +1,7 @@
 """Finding and filling a detector's bad pixels, in one frame.
 
 A frame holds the square roots of transmissions, whose noise is about the same everywhere. A *spike*
-is a run of up to `WIDEST` pixels that stands out from its two neighbours along one axis. An
+is a run of up to `WIDEST_SPIKE` pixels that stands out from its two neighbours along one axis. An
 object's own detail has sloping shoulders, so a spike must be far higher than they are rough.
 """
 
@@ -13,7 +13,7 @@ from .compiling import inline, kernel
 
 #: What a pixel can be. A faint spike counts only where there are other grounds for suspicion.
 DARK, BRIGHT, BAD = 1, 2, 4
-WIDEST = 3
+WIDEST_SPIKE = 3
 #: Ratios of transmissions: of a faint spike to its neighbours, a hot one, and a dead one.
 FAINT, HOT, DEAD = 1.04, 1.3, 0.04
 #: No object transmits this much, even in the fringes of phase contrast.
@@ -55,7 +55,7 @@ def find_spikes(frame: NDArray, noise: float, flags: NDArray) -> None:
         line = frame[i, :count]
         for first in range(count):
             if first == 0 or abs(line[first] - line[first - 1]) > 0.7 * noise:
-                for stop in range(first + 1, min(first + min(WIDEST, count - 3), count) + 1):
+                for stop in range(first + 1, min(first + min(WIDEST_SPIKE, count - 3), count) + 1):
                     kind = _judge(line, first, stop, noise)
                     for n in range(first, stop):
                         flags[i, n] |= kind

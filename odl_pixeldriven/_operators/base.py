@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from .._checks import shape_fault
 from .._compat import as_numpy, dtype_of, element_of, is_lazy_view
 from .._messages import import_extra
-from .._projectors.progress import Progress
-from .._projectors.threads import spread
+from .._parallel.progress import Progress
+from .._parallel.threads import spread
 from .engine import Engine
 
 
@@ -27,7 +27,7 @@ class ArrayOperator(odl.Operator):
         if isinstance(x, list | tuple):
             x = np.asarray(x)
         if getattr(x, "space", None) is not self.domain and getattr(x, "shape", None):
-            x = self._adopt(x)
+            x = as_element(self.domain, x, self._takes)
         if out is not None and getattr(out, "space", None) is not self.range:
             self._check_out(out)
         return super().__call__(x, out=out, **kwargs)
@@ -41,21 +41,6 @@ class ArrayOperator(odl.Operator):
             raise odl.OpRangeError(
                 "`out` is no element of the operator's range; make it with `range.element()`"
             )
-
-    def _adopt(self, x: Any) -> Any:
-        """Wrap foreign data; ODL 1.0 would leave their dtype, and refuses some layouts."""
-        if tuple(x.shape) != self.domain.shape:
-            fault = shape_fault(tuple(x.shape), self.domain.shape, self._takes)
-            raise odl.OpDomainError(f"`x` {fault}")
-        values, dtype = as_numpy(x), dtype_of(self.domain)
-        if not np.can_cast(values.dtype, dtype, "same_kind"):
-            raise odl.OpDomainError(
-                f"`x` has the dtype {values.dtype}, which does not convert to the operator's "
-                f"{dtype}; convert it, or build the operator on a complex space"
-            )
-        if values.dtype == dtype and values.flags.carray and self.domain.impl == "numpy":
-            return self.domain.element(values)
-        return element_of(self.domain, values)
 
     def _call(self, x: Any, out: Any = None, **kwargs: Any) -> Any:
         progress = kwargs.pop("progress", None)
@@ -93,6 +78,30 @@ class ArrayOperator(odl.Operator):
         multiply = self._multiply_transposed if transposed else self._multiply
         work, threads = self._engine.work, self._engine.projector.threads
         spread(lambda n, _: multiply(x[n], out[n]), len(x), work, threads)
+
+
+def as_element(space: Any, x: Any, kind: str) -> Any:
+    """Wrap an array as an element of `space`, which errors call an image or a sinogram by `kind`.
+
+    ODL 1.0 itself would keep the array's data type, and refuses some memory layouts.
+    """
+    if tuple(x.shape) != space.shape:
+        raise odl.OpDomainError(f"`x` {shape_fault(tuple(x.shape), space.shape, kind)}")
+    values = as_numpy(x)
+    dtype = dtype_of(space)
+    if not np.can_cast(values.dtype, dtype, "same_kind"):
+        raise odl.OpDomainError(
+            f"`x` has the dtype {values.dtype}, which does not convert to the operator's "
+            f"{dtype}; convert it, or build the operator on a complex space"
+        )
+    if values.dtype == dtype and values.flags.carray and space.impl == "numpy":
+        return space.element(values)
+    return element_of(space, values)
+
+
+def multiply_batch(operator: ArrayOperator, x: NDArray, out: NDArray, transposed: bool) -> None:
+    """Apply an operator's matrix, or its transpose, to each array along the first axis of `x`."""
+    operator._multiply_batch(x, out, transposed)
 
 
 def _strides_in_use(array: NDArray) -> list[int]:

@@ -13,9 +13,9 @@ from .._geometry.grid import grid_of
 from .._geometry.rays import Rays
 from .._geometry.reading import rays_of
 from .._kernels.simd.cpu import chosen_path
+from .._parallel.progress import Progress, ticks
 from .._projectors import Options, Projector, make_projector, period_of, stack_of
 from .._projectors.arrays import Factors, scale
-from .._projectors.progress import Progress, ticks
 from .models import DEGREES
 from .norm import inner, largest_eigenvalue
 from .setup import Setup

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import odl
@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._compat import edited_geometry
 from .._geometry.poses import Alignment, Vectors, vectors_of
+from .._parallel.progress import Progress
 from .._projectors.arrays import read_only
-from .._projectors.progress import Progress
 from .adjoint import PixelDrivenBackProjection
 from .base import ArrayOperator
 from .engine import Engine
@@ -39,12 +39,6 @@ class Transform(ArrayOperator):
         self._engine = engine
         super().__init__(engine.setup.domain, engine.setup.range, linear=True)
         self._adjoint = PixelDrivenBackProjection(self)
-
-    @classmethod
-    def _around(cls, engine: Engine) -> Self:
-        operator = cls.__new__(cls)
-        operator._start(engine)
-        return operator
 
     def subset(self, index: slice | ArrayLike) -> Self:
         """Return the operator on some of the views, with this operator's weights.
@@ -86,7 +80,7 @@ class Transform(ArrayOperator):
         views = evened(views_partition(setup.geometry.motion_grid.coord_vectors[0][picked]))
         space = Divisible.of(self.range).cut(0, rows, views.append(self.range.partition.byaxis[1:]))
         part = replace(setup, range=space, rows=picked, angle_weights=setup.angle_weights[rows])
-        return self._around(Engine(part, self._engine.scan))
+        return wrap_engine(type(self), Engine(part, self._engine.scan))
 
     @property
     def _rows(self) -> NDArray:
@@ -242,3 +236,13 @@ class Transform(ArrayOperator):
         )
 
     __str__ = __repr__
+
+
+_Kind = TypeVar("_Kind", bound=Transform)
+
+
+def wrap_engine(kind: type[_Kind], engine: Engine) -> _Kind:
+    """Return a transform of the class `kind` for an engine whose arguments are already checked."""
+    operator = kind.__new__(kind)
+    operator._start(engine)
+    return operator

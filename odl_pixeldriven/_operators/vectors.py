@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._checks import check_space, finite_array, positive_int
 from .._geometry.grid import Grid, grid_of
-from .._geometry.poses import Vectors, _VectorGeometry, vectors_from_matrices
+from .._geometry.poses import VectorGeometry, Vectors, vectors_from_matrices
 from .._geometry.rays import Rays
 from .._geometry.reading import faces_the_rays
 
@@ -35,8 +35,8 @@ def geometry_from_vectors(vol_space: Any, det_shape: Any, given: Vectors) -> Any
     arrays: dict[str, Any] = {
         name: np.repeat(x, count // len(x), axis=0) for name, x in rows.items()
     }
-    geometry = _VectorGeometry(Vectors(**(dict(given) | arrays)), bins)
-    _check_facing(geometry._rays(Grid(np.zeros(len(bins)), np.ones(len(bins)), bins)))
+    geometry = VectorGeometry(Vectors(**(dict(given) | arrays)), bins)
+    _check_facing(geometry.rays(Grid(np.zeros(len(bins)), np.ones(len(bins)), bins)))
     return geometry
 
 
@@ -50,7 +50,7 @@ def geometry_from_matrices(vol_space: Any, det_shape: Any, matrices: Any) -> Any
             f"(views, {wanted[0]}, {wanted[1]})"
         )
     image = grid_of(vol_space.partition, "vol_space")
-    return _VectorGeometry(vectors_from_matrices(array, image, bins), bins)
+    return VectorGeometry(vectors_from_matrices(array, image, bins), bins)
 
 
 def _read_shape(vol_space: Any, det_shape: Any) -> tuple[int, ...]:

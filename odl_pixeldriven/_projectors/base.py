@@ -14,9 +14,18 @@ from .._geometry.table import Table
 from .._kernels.simd.scatter import Scatter
 from .._kernels.spec import Spec
 from .._kernels.tiles import Pair
+from .._parallel.threads import (
+    CHUNK,
+    Tick,
+    Work,
+    default_threads,
+    rescaled,
+    run,
+    run_plainly,
+    unravel,
+)
 from . import plan
 from .arrays import Factors, empty, part, scale, zeros
-from .threads import Tick, Work, default_threads, rescaled, run, run_plainly, unravel
 
 #: Returns the sums of some rows of the table over part ``n`` of ``m`` of the image. It may form
 #: them in the array where they will end up, its last argument.
@@ -133,7 +142,7 @@ class Projector(ABC):
 
     def _weigh_alone(self, given: NDArray, weights: Factors, first: int, out: NDArray) -> None:
         source = self.table.factor
-        size = max(plan.CHUNK // (4 * given[0].size), 1) if callable(source) else len(given)
+        size = max(CHUNK // (4 * given[0].size), 1) if callable(source) else len(given)
         for some in batches(slice(0, len(given)), size):
             views = slice(first + some.start, first + some.stop)
             factor = source(views) if callable(source) else source

@@ -11,11 +11,11 @@ from .._geometry.table import Table
 from .._kernels.beams.footprint import PAD
 from .._kernels.fourier import gridding_forward_back as gridding
 from .._kernels.fourier.gridding_forward_back import RUN
+from .._parallel.threads import CHUNK, FFT_COST, Tick, in_chunks, rescaled, run_plainly
 from . import plan
 from .arrays import Factors, empty
 from .base import Options, Projector
 from .spectrum import Spectrum, bell_polynomials, fast_length
-from .threads import Tick, in_chunks, rescaled, run_plainly
 
 #: Pixels, and bins, between the detector and the nearest copy of the image's shadow.
 CLEARANCE = 4
@@ -73,8 +73,8 @@ class FourierProjector(Projector):
         )
         if points.max() > SPARSEST_LINE * max(*table.shape, table.bins[0]):
             self.slow_paths.append("the image is far smaller than the detector, so views are long")
-        self._batch = max(plan.CHUNK // period, 4)
-        self._cost = plan.POINT_COST * float(points.mean()) + plan.FFT_COST * period / 2
+        self._batch = max(CHUNK // period, 4)
+        self._cost = plan.POINT_COST * float(points.mean()) + FFT_COST * period / 2
 
     def _scratch(self) -> gridding.Scratch:
         bells, values = empty((RUN, self._vector.lanes), self.dtype), np.empty(2 * RUN, self.dtype)
@@ -115,7 +115,7 @@ class FourierProjector(Projector):
             self._weigh_alone(sinogram[some], doubled, some.start, padded[:, : sinogram.shape[1]])
             spectra[some] = fft.rfft(padded)
 
-        in_chunks(transform, len(sinogram), self._batch, plan.FFT_COST * period / 2, self.threads)
+        in_chunks(transform, len(sinogram), self._batch, FFT_COST * period / 2, self.threads)
         self._spread(spectra.view(self.dtype), grid.view(self.dtype), tick)
         self._spectrum.transposed(grid, out, self.threads)
 

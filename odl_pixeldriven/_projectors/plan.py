@@ -29,8 +29,6 @@ FREE_MEMORY = 2**15
 LONGEST_SUM = 1024
 #: Tiles in a row that go into the same sum, so that they find its bins in the cache.
 RUN_OF_TILES = 16
-#: Numbers per call of NumPy, where it needs temporary arrays: they stay in the cache.
-CHUNK = 2**16
 
 #: Tasks that a projection should split into. With fewer views, the image is cut into parts too.
 TASKS = 256
@@ -43,8 +41,8 @@ COPY_COST = 8
 #: What a pixel-view of a fan costs, in those of parallel beams.
 FAN_COST = 2
 
-#: What one point of a line costs the band-limited pixel, and one complex number an FFT.
-POINT_COST, FFT_COST = 64, 32
+#: What one point of a line costs the band-limited pixel.
+POINT_COST = 64
 #: Columns of a spectrum's grid per FFT call: whole cache lines, and few enough for the cache.
 FFT_COLUMNS = 64
 #: Rows per band of a spectrum's grid: more than a bell is wide, and few enough for the cache.
@@ -99,7 +97,8 @@ def tiles_per_sum(table: Table, tile: int) -> int:
 def tile_order(tiles: int, per_sum: int) -> NDArray:
     """Return the tiles' numbers, sum after sum.
 
-    Short runs of them are dealt out by lot. Any pattern would put all of some ray into one sum.
+    Short runs of tiles are assigned pseudo-randomly to the partial sums, because any regular
+    pattern would put the whole of some ray into one sum.
     """
     if tiles <= per_sum:
         return np.arange(tiles)

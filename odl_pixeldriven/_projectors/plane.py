@@ -12,10 +12,10 @@ from .._kernels.beams.line_detector import WIDEST_ANGLE
 from .._kernels.plane import back, forward, forward_strip
 from .._kernels.spec import ARC, PARALLEL, Spec
 from .._kernels.tiles import Pair
+from .._parallel.threads import CHUNK, Tick, Work, run
 from . import plan
 from .arrays import Factors, empty, read_only
 from .base import Options, Project, Projector, tile_count
-from .threads import Tick, Work, run
 
 #: Bins per pixel up to which float32 places a point on an arc well enough for 1e-5.
 WIDEST_ON_ARC = 8.0
@@ -120,7 +120,7 @@ class PlaneProjector(Projector):
             return project
 
         run(lambda: pack, table.shape[0], 8 * table.shape[1], self.threads, batch=forward.SQUARE)
-        self._project_views(make, max(plan.CHUNK // slots // batch, 1) * batch, out, tick)
+        self._project_views(make, max(CHUNK // slots // batch, 1) * batch, out, tick)
 
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
         spec, table, edge = self._block_spec, self.table, self._edge

@@ -10,8 +10,8 @@ from .._geometry.table import Table
 from .._kernels import entries
 from .._kernels.beams.footprint import PAD
 from .._kernels.spec import Spec
+from .._parallel.threads import default_threads, in_chunks
 from .base import Options
-from .threads import default_threads, in_chunks
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._kernels.fourier import padding
+from .._parallel.threads import CHUNK, FFT_COST, in_chunks
 from . import plan
 from .arrays import empty, read_only, zeros
-from .threads import in_chunks
 
 #: Grid points per pixel, at least. Finer grids need longer FFTs, coarser ones wider bells.
 OVERSAMPLING = 1.4
@@ -95,8 +95,8 @@ class Spectrum:
                     first = (start - middle) % self.size[0] + self.margin
                     function(slice(start, stop), slice(first, first + stop - start))
 
-        chunk = max(plan.CHUNK // size // 8, 1) * 8
-        in_chunks(work, self.shape[0], chunk, plan.FFT_COST * size // 2, threads)
+        chunk = max(CHUNK // size // 8, 1) * 8
+        in_chunks(work, self.shape[0], chunk, FFT_COST * size // 2, threads)
 
     def _along_columns(self, transform: Any, grid: NDArray, threads: int) -> None:
         def work(some: slice) -> None:
@@ -109,7 +109,7 @@ class Spectrum:
             work,
             self._half + 2 * self.margin,
             plan.FFT_COLUMNS,
-            plan.FFT_COST * self.size[0],
+            FFT_COST * self.size[0],
             threads,
         )
 

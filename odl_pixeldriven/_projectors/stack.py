@@ -13,10 +13,10 @@ from .._kernels.spec import PARALLEL, Spec
 from .._kernels.stack.back import back
 from .._kernels.stack.forward import forward
 from .._kernels.stack.weights import COLUMNS, PIXELS, ROWS, PixelTable, Scratch
+from .._parallel.threads import CHUNK, Tick, Work, in_chunks, run, spread, unravel
 from . import plan
 from .arrays import ALL, Factors, empty, part, read_only, zeros
 from .base import Projector, Sums, batches, tile_count
-from .threads import Tick, Work, in_chunks, run, spread, unravel
 
 #: Slices per slab, at most. A tile of more would not stay near the core.
 WIDEST_SLAB = 64
@@ -95,7 +95,7 @@ class StackProjector(Projector):
     def _copy_across(self, source: NDArray, target: NDArray) -> None:
         """Copy between those two layouts. NumPy alone would miss the cache for every number."""
         _, columns, slices = source.shape
-        rows = max(plan.CHUNK // (columns * slices), 1)
+        rows = max(CHUNK // (columns * slices), 1)
 
         def copy(some: slice) -> None:
             size = (some.stop - some.start) * columns

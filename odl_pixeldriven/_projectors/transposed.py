@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from .._geometry.grid import Grid
 from .._geometry.rays import Fronts, Rays
 from .._geometry.table import Table
+from .._parallel.threads import Tick, run_plainly
 from .arrays import Factors
 from .base import Options, Projector
-from .threads import Tick, run_plainly
 from .volume import LineProjector, suits_lines
 
 

@@ -19,10 +19,10 @@ from .._kernels.cone.piece_table import PieceTable
 from .._kernels.simd.cpu import has_neon
 from .._kernels.spec import ARC, Spec
 from .._kernels.tiles import Pair
+from .._parallel.threads import Tick, Work
 from . import plan
 from .arrays import Factors, read_only, zeros
 from .base import Options, Project, Projector, Sums, batches, tile_count
-from .threads import Tick, Work
 
 Add: TypeAlias = Callable[[NDArray, NDArray, NDArray], None]
 

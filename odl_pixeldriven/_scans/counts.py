@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._checks import positive_int
 from .._compat import as_numpy
 from .._messages import import_extra, warn
-from .._projectors.plan import CHUNK
-from .._projectors.threads import default_threads, in_chunks
+from .._parallel.threads import CHUNK, default_threads, in_chunks
 from .frames import Detector, robust_mean
 
 #: Views in which to look for pixels that misbehave time and again, at most.

@@ -15,7 +15,7 @@ from .._messages import warn
 from .._operators.engine import Engine
 from .._projectors import Options, period_of
 from .._projectors.arrays import Factors, part
-from .._scans.margin import enlarged, margins_for
+from .._sinograms.margin import enlarged, margins_for
 from .primal_dual import Method, ramp_for
 from .weight import automatic_weight
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
 from .._geometry.table import Table
-from .._projectors.threads import by_rows
-from .._scans.binning import binned, binned_rays
+from .._parallel.threads import by_rows
+from .._sinograms.binning import binned, binned_rays
 from .arguments import Problem
 
 #: Pixels along x and y that become one, and the fewest that must remain, of bins too.

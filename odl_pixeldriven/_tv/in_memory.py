@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._operators.norm import inner, largest_eigenvalue
+from .._parallel.threads import by_rows
 from .._projectors import Projector, make_projector
 from .._projectors.arrays import part
-from .._projectors.threads import by_rows
-from .._scans.margin import inner_part
+from .._sinograms.margin import inner_part
 from .arguments import Problem
 from .coarse import COARSE_STEPS, COARSE_TOLERANCE, coarsened, resampled
 from .primal_dual import BOUNDING_PAIRS, filtered, first_guess, iterate, relative, visibility

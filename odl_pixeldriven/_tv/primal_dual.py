@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
 from .._kernels import variation
-from .._projectors.threads import Tick, run_plainly
+from .._parallel.threads import Tick, run_plainly
 
 #: The first primal step per pixel across the image, at the weight 1. Weaker weights take more.
 STRIDE, STRIDE_POWER = 0.45, -0.3

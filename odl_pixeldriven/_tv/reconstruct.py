@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from .._checks import free_memory
 from .._compat import as_numpy
-from .._operators.backend import engine_of
 from .._operators.data import read_data, real_array
 from .._operators.engine import Engine
-from .._projectors.progress import Progress, ticks
+from .._operators.lookup import engine_of
+from .._parallel.progress import Progress, ticks
 from .arguments import (
     check_callback,
     read_end,

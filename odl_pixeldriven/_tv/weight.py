@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._operators.engine import Engine
-from .._scans.binning import binned
+from .._sinograms.binning import binned
 
 #: Runs of neighbouring views that are looked at, the views of each, and their rows, at most.
 RUNS, RUN, ROWS = 32, 5, 24

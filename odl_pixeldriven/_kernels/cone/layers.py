@@ -30,7 +30,7 @@ GROUP, GROUP_BACK = 3, 4
 NEARLY_LEVEL = 0.02
 
 
-class Track(NamedTuple):
+class LayerTrack(NamedTuple):
     """Where a line's voxel 0 lands on one axis of the panel."""
 
     top: Vector  #: its position, times the depth
@@ -39,12 +39,12 @@ class Track(NamedTuple):
     dk: Vector  #: without its sign
 
 
-class Line(NamedTuple):
+class LayerLine(NamedTuple):
     """A line's voxel 0."""
 
     depth: Vector
-    u: Track
-    v: Track
+    u: LayerTrack
+    v: LayerTrack
 
 
 class Bounds(NamedTuple):
@@ -80,14 +80,14 @@ class Layer(NamedTuple):
 
 
 @inline
-def _track(form: Form, depth: Form, i: Vector, j: Vector, b: Vector) -> Track:
+def _track(form: Form, depth: Form, i: Vector, j: Vector, b: Vector) -> LayerTrack:
     top = j * form[1] + (i * form[0] + form[3])
     di, dj = b * form[0] - top * depth[0], b * form[1] - top * depth[1]
-    return Track(top, di, dj, abs(b * form[2] - top * depth[2]))
+    return LayerTrack(top, di, dj, abs(b * form[2] - top * depth[2]))
 
 
 @inline
-def lines_from(spec: Spec, frame: Frame, at: int, size: Triple) -> tuple[Line, Vector]:
+def lines_from(spec: Spec, frame: Frame, at: int, size: Triple) -> tuple[LayerLine, Vector]:
     """Return the lines from number `at`, and something positive for those in the volume.
 
     The others repeat one that is.
@@ -96,7 +96,7 @@ def lines_from(spec: Spec, frame: Frame, at: int, size: Triple) -> tuple[Line, V
     inside, depth = min(size[0] - i, size[1] - j), frame.depth
     i, j = min(i, size[0] - 1.0) - MIDDLE[0], min(j, size[1] - 1.0) - MIDDLE[1]
     b = j * depth[1] + (i * depth[0] + depth[3])
-    return Line(b, _track(frame.u, depth, i, j, b), _track(frame.v, depth, i, j, b)), inside
+    return LayerLine(b, _track(frame.u, depth, i, j, b), _track(frame.v, depth, i, j, b)), inside
 
 
 @inline
@@ -106,22 +106,22 @@ def depth_at(spec: Spec, frame: Frame, depth: Vector, k: Vector) -> Vector:
 
 
 @inline
-def _track_from(track: Track, form: Form, depth: Form, k: Vector) -> Track:
+def _track_from(track: LayerTrack, form: Form, depth: Form, k: Vector) -> LayerTrack:
     di = k * (form[0] * depth[2] - form[2] * depth[0]) + track.di
     dj = k * (form[1] * depth[2] - form[2] * depth[1]) + track.dj
-    return Track(k * form[2] + track.top, di, dj, track.dk)
+    return LayerTrack(k * form[2] + track.top, di, dj, track.dk)
 
 
 @inline
-def line_from(spec: Spec, frame: Frame, line: Line, k: Vector) -> Line:
+def line_from(spec: Spec, frame: Frame, line: LayerLine, k: Vector) -> LayerLine:
     """Return a line whose voxels count from number `k`."""
     u = _track_from(line.u, frame.u, frame.depth, k)
     v = _track_from(line.v, frame.v, frame.depth, k)
-    return Line(depth_at(spec, frame, line.depth, k), u, v)
+    return LayerLine(depth_at(spec, frame, line.depth, k), u, v)
 
 
 @inline
-def step_at(spec: Spec, track: Track, form: Form, depth: Form, k: Vector) -> Vector:
+def step_at(spec: Spec, track: LayerTrack, form: Form, depth: Form, k: Vector) -> Vector:
     """Return the widths of the shadows of the voxels `k`, times the depth squared."""
     if spec.beam == PARALLEL:
         return splat(spec, max(abs(form[0]), abs(form[1]), abs(form[2])))
@@ -131,7 +131,7 @@ def step_at(spec: Spec, track: Track, form: Form, depth: Form, k: Vector) -> Vec
 
 @inline
 def ends_on(
-    spec: Spec, frame: Frame, line: Line, axis: int, low: Vector, high: Vector
+    spec: Spec, frame: Frame, line: LayerLine, axis: int, low: Vector, high: Vector
 ) -> tuple[Vector, Vector]:
     """Return the range in which the voxels from `low` to `high` land, on an axis of the panel."""
     top, slope = (line.v.top, frame.v[2]) if axis else (line.u.top, frame.u[2])
@@ -158,7 +158,7 @@ def written(spec: Spec, walk: Walk, layer: Layer, lane: Vector, project: bool) -
 
 @inline
 def piece_of(
-    spec: Spec, walk: Walk, layer: Layer, line: Line, project: bool
+    spec: Spec, walk: Walk, layer: Layer, line: LayerLine, project: bool
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """Return the range of positions that the pieces' lanes read, and that of their voxels."""
     frame = layer.frame
@@ -176,7 +176,7 @@ def piece_of(
 
 @inline
 def _widest(
-    spec: Spec, frame: Frame, track: Track, form: Form, ends: tuple, near: Vector, far: Vector
+    spec: Spec, frame: Frame, track: LayerTrack, form: Form, ends: tuple, near: Vector, far: Vector
 ) -> Vector:
     """Bound the widths between two `ends`, which exceed theirs by less than the depths differ."""
     if not spec.area:
@@ -191,7 +191,7 @@ def _widest(
 
 @inline
 def _widened(
-    spec: Spec, bounds: Bounds, frame: Frame, line: Line, low: Vector, high: Vector
+    spec: Spec, bounds: Bounds, frame: Frame, line: LayerLine, low: Vector, high: Vector
 ) -> Bounds:
     """Return `bounds`, lane by lane, that also hold for the voxels from `low` to `high`."""
     a, b = depth_at(spec, frame, line.depth, low), depth_at(spec, frame, line.depth, high)

@@ -18,7 +18,7 @@ from .layers import (
     GROUP_BACK,
     LINES,
     Layer,
-    Track,
+    LayerTrack,
     Walk,
     depth_at,
     ends_on,
@@ -81,7 +81,7 @@ def _keep(
     spec: Spec,
     out: NDArray,
     at: int,
-    track: Track,
+    track: LayerTrack,
     slope: float,
     frame: Frame,
     depth: Vector,
@@ -190,7 +190,9 @@ def _along(
 ) -> tuple[Vector, Vector]:
     """Return the positions and the steps of the voxels `k`, in the units that `_keep` gave them."""
     top, slope = _kept(spec, kept, n, 0), _kept(spec, kept, n, 1)
-    track = Track(top, _kept(spec, kept, n, 2), _kept(spec, kept, n, 3), _kept(spec, kept, n, 4))
+    track = LayerTrack(
+        top, _kept(spec, kept, n, 2), _kept(spec, kept, n, 3), _kept(spec, kept, n, 4)
+    )
     return k * slope + top, step_at(spec, track, form, frame.depth, k)
 
 

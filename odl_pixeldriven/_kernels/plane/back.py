@@ -65,12 +65,12 @@ from ..simd.shortcuts import at_most, fused, lowest_bits, pinned
 from ..simd.vector import Vector, difference, floor, splat, whole
 from ..spec import FLAT, PARALLEL, Spec
 from ..tiles import Pair, copy_span, lane_grid, tile_at
-from .back_window import WIDEST, Landing, weighted_sum
+from .back_window import WIDEST_WINDOW, Landing, weighted_sum
 
 #: The most bins that a pixel may feed through windows.
 MOST_TAPS = 16
 #: Zeros before and after each view's bins: a window, and its shifts for the taps.
-GAP = WIDEST + MOST_TAPS
+GAP = WIDEST_WINDOW + MOST_TAPS
 #: Pixels along a side of a tile, at most.
 LARGEST_TILE = 64
 #: Blocks of four pixels in that; the extra keeps the table's fields in different cache sets.
@@ -119,7 +119,7 @@ class Blocks(NamedTuple):
 
 @inline
 def _window(spec: Spec) -> int:
-    return spec.window if spec.permutes else WIDEST
+    return spec.window if spec.permutes else WIDEST_WINDOW
 
 
 @inline

@@ -16,7 +16,7 @@ from ..simd.vector import Vector, difference
 from ..spec import PARALLEL, Spec
 
 #: The widest window.
-WIDEST = 32
+WIDEST_WINDOW = 32
 
 
 class Landing(NamedTuple):
@@ -85,7 +85,7 @@ def weighted_sum(spec: Spec, landing: Landing, taps: int, data: NDArray, first: 
             value += difference(before, last) * _tap(spec, landing, data, first + n - 1)
         final = _tap(spec, landing, data, first + taps - 1)
     else:  # one short load per lane, from a window that exists in name only
-        bins = gather_quads(data, first, landing.cell & (WIDEST - 1))
+        bins = gather_quads(data, first, landing.cell & (WIDEST_WINDOW - 1))
         value, final = (one - last) * bins[0], bins[spec.taps - 1]
         for n in range(2, spec.taps):
             before, last = last, _tail(spec, landing, taps, n)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import check_space, positive_float, positive_int
 from .._compat import tomo
-from .constructors import PixelDrivenRayTransform
+from .ray_transform import PixelDrivenRayTransform
 
 
 class PixelDrivenFanbeam(PixelDrivenRayTransform):

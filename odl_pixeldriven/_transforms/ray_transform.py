@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._geometry.angles import read_angles
 from .._geometry.poses import Vectors
+from .._operators.build import Choices, engine_for_angles, engine_for_geometry
+from .._operators.transform import Transform, wrap_engine
+from .._operators.vectors import geometry_from_matrices, geometry_from_vectors
 from .._scans.axis import read_sinogram
 from .._scans.layout import Scanner, completed, layout
-from .build import Choices, engine_for_angles, engine_for_geometry
-from .transform import Transform
-from .vectors import geometry_from_matrices, geometry_from_vectors
 
 AngleWeights: TypeAlias = Literal["cells", "periodic", "sparse"] | ArrayLike
 Pixel: TypeAlias = Literal["auto", "point", "area", "sinc"]
@@ -152,7 +152,9 @@ class PixelDrivenRayTransform(Transform):
         >>> np.rad2deg(A.angle_weights).round(6).tolist()
         [60.0, 30.0, 60.0, 30.0]
         """
-        return cls._around(engine_for_angles(vol_space, angles, det_partition, degrees, **kwargs))
+        return wrap_engine(
+            cls, engine_for_angles(vol_space, angles, det_partition, degrees, **kwargs)
+        )
 
     @staticmethod
     def from_scan(

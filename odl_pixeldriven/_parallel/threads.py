@@ -18,13 +18,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .plan import CHUNK, FFT_COST
-
 #: Does the items ``start`` to ``stop``.
 Work: TypeAlias = Callable[[int, int], None]
 #: Is told the number of pixel-views finished since its last call.
 Tick: TypeAlias = Callable[[float], None] | None
 
+#: Numbers per call of NumPy, where it needs temporary arrays: they stay in the cache.
+CHUNK = 2**16
+#: What one complex number costs an FFT. All costs are in pixel-views: one pixel in one view.
+FFT_COST = 32
 #: Pixel-views per task: enough to outweigh Python, and few enough for a prompt Ctrl-C.
 SMALLEST_TASK, LARGEST_TASK = 2**19, 2**26
 #: Pixel-views that are done before a second thread has woken up and got the GIL.

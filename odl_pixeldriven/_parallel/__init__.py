@@ -1,0 +1,1 @@
+"""Sharing work among threads, and reporting its progress."""

@@ -1,0 +1,1 @@
+"""Operations on sinograms that the solvers and the scan analysis share."""

@@ -1,0 +1,1 @@
+"""The public operator classes, their constructors, and the back ends of ``RayTransform``."""
