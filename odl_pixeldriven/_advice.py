@@ -98,14 +98,17 @@ def resolution_report(A: Any) -> ResolutionReport:
     error bound, up to a constant: 0.354 (bins) + 0.967 (angles) + 1.41 (pixels)
     - Views along the pixel grid and its diagonals oscillate. Pass pixel="area", or ...
     """
-    transform, engine = transform_of(A), engine_of(A)
+    transform = transform_of(A)
+    engine = engine_of(A)
     image, rays = in_plane(engine.image, engine.rays)
     ratios = pixel_ratios(image, rays)
-    ratio, width = float(ratios.max()), float(bin_widths(image, rays)[0] / (image.size.max() / 2))
+    ratio = float(ratios.max())
+    width = float(bin_widths(image, rays)[0] / (image.size.max() / 2))
     bin_term = math.sqrt(width * (1 if rays.source is None else abs(math.log(width))))
     posed = isinstance(engine.setup.geometry, VectorGeometry)
     step = _largest_turn(rays) if posed else largest_step(transform.angles)
-    angle_term, pixel_term = step / width, math.sqrt(1 + ratio) * ratio
+    angle_term = step / width
+    pixel_term = math.sqrt(1 + ratio) * ratio
     advice = []
     if len(ratios) > 1:
         advice.append(f"Voxels are {ratios[0]:.3g} bins wide and {ratios[1]:.3g} rows tall.")
@@ -186,7 +189,8 @@ def convergent_setup(
     >>> space.shape, geometry.partition.shape
     ((128, 128), (202, 32))
     """
-    num_bins, constant = positive_int(num_bins, "num_bins"), positive_float(constant, "constant")
+    num_bins = positive_int(num_bins, "num_bins")
+    constant = positive_float(constant, "constant")
     if positive_float(rate, "rate") > 1:
         raise ValueError(f"`rate` is {rate}, but no refinement beats the rate 1; pass at most 1")
     if (src_radius is None) != (det_radius is None):

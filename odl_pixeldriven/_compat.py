@@ -68,7 +68,8 @@ class _WeightedElement(odl.DiscretizedSpaceElement):
             return super().__getitem__(index)
         if 0 in values.shape:
             return self.space.tspace_type(tuple(values.shape), dtype=self.dtype).element()
-        weights, shape = compact(as_numpy(self.space.weighting.array[index])), tuple(values.shape)
+        weights = compact(as_numpy(self.space.weighting.array[index]))
+        shape = tuple(values.shape)
         partition = odl.uniform_partition([0] * len(shape), shape, shape)
         weighting = weights if np.ptp(weights) else float(weights.flat[0])
         return space_like(self.space, partition, weighting, None).element(values)

@@ -44,10 +44,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn on behalf of the first caller outside this package and ODL."""
     if is_quiet():
         return
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     inside = ("odl_pixeldriven", "odl")
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -217,7 +217,8 @@ def reconstruct_tv(
     1.0
     """
     engine, array = _read(A, sinogram, "sinogram")
-    (most, tolerance), folder = read_end(steps, tolerance), Store(Path(store).resolve())
+    most, tolerance = read_end(steps, tolerance)
+    folder = Store(Path(store).resolve())
     slices = slices if slices is None else positive_int(slices, "slices")
     check_callback(callback)
     data, mask = read_data(engine, array, ray_weights, "sinogram")
@@ -245,7 +246,8 @@ def reconstruct_tv(
         }
         state |= {"slices": slices or tv.usual_slices(A.domain.shape), "moves": []}
     else:
-        taken, own = len(state["moves"]), state["slices"]
+        taken = len(state["moves"])
+        own = state["slices"]
         made_for = state["identity"] | {"slices": own, "steps": taken}
         tv.check_identity(made_for, identity | {"slices": slices or own, "steps": min(most, taken)})
         problem = read_problem(engine, data, mask, state["weight"], nonnegative, None)
@@ -340,7 +342,8 @@ def read_hdf5(path: str | os.PathLike, name: str, *, slices: int = 32) -> Any:
     ...     chunked.read_hdf5(f"{folder}/scan.h5", "data", slices=4).chunks
     ((3,), (24,), (4, 2))
     """
-    arrays, h5py = import_extra("dask.array", "dask"), import_extra("h5py", "dask")
+    arrays = import_extra("dask.array", "dask")
+    h5py = import_extra("h5py", "dask")
     with h5py.File(path, "r") as file:
         if not isinstance(file.get(name), h5py.Dataset):
             raise KeyError(

@@ -84,9 +84,11 @@ def cell_averages(phantom: Sequence[Ellipse], space: odl.DiscretizedSpace) -> An
     """
     check_space(space, "space")
     _check_plane(space.ndim, "space")
-    grid, shapes = grid_of(space.partition, "space"), _shapes(phantom)
+    grid = grid_of(space.partition, "space")
+    shapes = _shapes(phantom)
     image = space.element()
-    rows, y = max(2**20 // grid.shape[1], 1), grid.centres(1)
+    rows = max(2**20 // grid.shape[1], 1)
+    y = grid.centres(1)
     for start in range(0, grid.shape[0], rows):
         x = grid.centres(0)[start : start + rows]
         as_numpy(image)[start : start + rows] = sum(
@@ -167,11 +169,9 @@ def l2_errors(
     """
     engine = engine_of(A)
     _check_plane(A.domain.ndim, "A")
-    rays, shapes, count = (
-        engine.rays,
-        _shapes(phantom),
-        positive_int(subangles, "subangles"),
-    )
+    rays = engine.rays
+    shapes = _shapes(phantom)
+    count = positive_int(subangles, "subangles")
     data = as_numpy(A(cell_averages(phantom, A.domain)) if data is None else data)
     if data.shape != A.range.shape:
         raise ValueError(f"`data` {shape_fault(data.shape, A.range.shape, 'sinogram')}")
@@ -182,10 +182,12 @@ def l2_errors(
             [np.sum(w * np.abs(v - row[bins, None]) ** 2) for row, (bins, w, v) in pieces]
         )
 
-    per_view, weights = squares(rays), engine.setup.angle_weights
+    per_view = squares(rays)
+    weights = engine.setup.angle_weights
     in_cells = per_view
     if count > 1:
-        centre, offsets = engine.setup.geometry.translation, (np.arange(count) + 0.5) / count - 0.5
+        centre = engine.setup.geometry.translation
+        offsets = (np.arange(count) + 0.5) / count - 0.5
         in_cells = np.mean([squares(rays.turned(centre, o * weights)) for o in offsets], axis=0)
     return float(np.sqrt(weights @ in_cells)), np.sqrt(per_view)
 

@@ -167,7 +167,8 @@ def iradon(
     from scipy import fft  # not needed at start-up
 
     data = _floats(radon_image, "radon_image", preserve_range).T
-    (views, bins), angles = data.shape, _angles(theta, len(data))
+    views, bins = data.shape
+    angles = _angles(theta, len(data))
     if len(angles) != views:
         raise ValueError(
             f"`theta` has {len(angles)} angles, but `radon_image` has {views} columns; pass one "
@@ -179,7 +180,8 @@ def iradon(
     usual = bins if circle else max(int(bins / math.sqrt(2)), 1)
     side = usual if output_size is None else positive_int(output_size, "output_size")
     width = math.ceil(math.sqrt(2) * bins) if circle else bins  # room for the filter's tails
-    size, first = fft.next_fast_len(2 * width, real=True), width // 2 - bins // 2
+    size = fft.next_fast_len(2 * width, real=True)
+    first = width // 2 - bins // 2
     padded = np.zeros((views, size), data.dtype)
     padded[:, first : first + bins] = data
     factors = response(size, np.ones_like if filter_name is None else _FILTERS[filter_name], 1.0)
@@ -202,10 +204,8 @@ def iradon(
 def _smooth(rows: NDArray, places: NDArray, theta: NDArray, side: int) -> NDArray:
     """Backproject with linear interpolation."""
     half = (places[1] - places[0]) / 2 if len(places) > 1 else 0.5
-    sides, detector = (
-        np.array([side, side]),
-        odl.uniform_partition(places[0] - half, places[-1] + half, len(places)),
-    )
+    sides = np.array([side, side])
+    detector = odl.uniform_partition(places[0] - half, places[-1] + half, len(places))
     options = {"angle_weights": np.full(len(theta), np.pi / len(theta))}
     with quietly():  # fine bins harm only projections
         A = _operator(sides, sides // 2, theta, detector, rows.dtype, options)
@@ -218,16 +218,19 @@ def _smooth(rows: NDArray, places: NDArray, theta: NDArray, side: int) -> NDArra
 
 def _past_the_end(values: NDArray, end: float, step: float, theta: NDArray, side: int) -> NDArray:
     """Return what an end bin's hat gives the pixels beyond it. scikit-image gives them nothing."""
-    x, image = np.arange(side) - side // 2, np.zeros(side * side)
+    x = np.arange(side) - side // 2
+    image = np.zeros(side * side)
     cos, sin = np.cos(np.deg2rad(theta))[:, None], -np.sin(np.deg2rad(theta))[:, None]
     # Each line along the axis that is nearer to the detector's has at most two such pixels.
     by_rows = np.abs(cos) >= np.abs(sin)
-    steep, flat = np.where(by_rows, cos, sin), np.where(by_rows, sin, cos)
+    steep = np.where(by_rows, cos, sin)
+    flat = np.where(by_rows, sin, cos)
     nearest = np.floor((end + step / 2 - x * flat) / steep)
     for along in nearest, nearest + 1:
         past = (along * steep + x * flat - end) / step
         hit = (past > 0) & (past < 1) & (along >= x[0]) & (along <= x[-1])
-        i, j = np.where(by_rows, x, along) - x[0], np.where(by_rows, along, x) - x[0]
+        i = np.where(by_rows, x, along) - x[0]
+        j = np.where(by_rows, along, x) - x[0]
         image += np.bincount(
             (i * side + j)[hit].astype(int), (values[:, None] * (1 - past))[hit], side**2
         )
@@ -236,7 +239,8 @@ def _past_the_end(values: NDArray, end: float, step: float, theta: NDArray, side
 
 def _nearest(rows: NDArray, places: NDArray, theta: NDArray, side: int) -> NDArray:
     """Backproject from the nearest bin. It does not converge, and so has no kernel."""
-    x, image = np.arange(side) - side // 2, np.zeros((side, side), rows.dtype)
+    x = np.arange(side) - side // 2
+    image = np.zeros((side, side), rows.dtype)
     for row, angle in zip(rows, np.deg2rad(theta), strict=True):
         t = x * np.cos(angle) - x[:, None] * np.sin(angle) - places[0]
         image += row.take(np.ceil(t - 0.5).astype(int), mode="clip") * (

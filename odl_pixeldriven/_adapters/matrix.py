@@ -45,7 +45,8 @@ class Matrix:
 
     def times(self, x: NDArray) -> NDArray:
         """Multiply each array of a batch with any leading dimensions."""
-        batch, x = x.shape[: x.ndim - len(self.in_shape)], np.require(x, self.dtype, "A")
+        batch = x.shape[: x.ndim - len(self.in_shape)]
+        x = np.require(x, self.dtype, "A")
         with np.errstate(all="ignore"):
             out = _product(self.operator, x.reshape(-1, *self.in_shape), self.transposed)
         return out.reshape(batch + self.T.in_shape)
@@ -57,10 +58,8 @@ def _rebuilt(A: Any, verb: str) -> odl.Operator:
         left, right = _rebuilt(A.left, "contains"), _rebuilt(A.right, "contains")
         return A if left is A.left and right is A.right else type(A)(left, right)
     if isinstance(A, _LEFT + _RIGHT):
-        inner, factor = (
-            _rebuilt(A.operator, "contains"),
-            A.scalar if hasattr(A, "scalar") else A.vector,
-        )
+        inner = _rebuilt(A.operator, "contains")
+        factor = A.scalar if hasattr(A, "scalar") else A.vector
         return A if inner is A.operator else type(A)(inner, factor)
     operator = unwrapped(A)
     if isinstance(operator, ArrayOperator) or (

@@ -56,7 +56,8 @@ def as_sparse_matrix(A: Any) -> "csr_array":
             '`A` has `pixel="sinc"`, whose matrix is dense; build it with `pixel="auto"`, or use '
             "`as_linear_operator`"
         )
-    entries, slices = Entries(engine.table, engine.options), engine.table.slices
+    entries = Entries(engine.table, engine.options)
+    slices = engine.table.slices
     count = entries.estimated_count() * max(slices, 1)
     size = count * (engine.dtype.itemsize + (4 if count < 2**31 else 8))
     if (needed := size * (4 if slices else 2.5)) > (free := free_memory()):

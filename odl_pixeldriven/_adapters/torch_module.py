@@ -116,7 +116,8 @@ class OperatorModule(torch.nn.Module):
 
     @operator.setter
     def operator(self, operator: odl.Operator) -> None:
-        self._operator, self._key = operator, _key_of(operator)
+        self._operator = operator
+        self._key = _key_of(operator)
         self._shape = tuple(map(int, operator.domain.shape))
         self._dtype = getattr(torch, dtype_of(operator.domain).name)
         self._registered = _OPERATORS.setdefault(self._key, operator)  # keeps the key alive
@@ -125,7 +126,8 @@ class OperatorModule(torch.nn.Module):
         """Apply the operator to the last dimensions of `x`."""
         if not isinstance(x, torch.Tensor):
             raise TypeError(f"`x` is a {type(x).__name__}; convert it with `torch.as_tensor`")
-        last, dtype = tuple(x.shape[-len(self._shape) :]), self._dtype
+        last = tuple(x.shape[-len(self._shape) :])
+        dtype = self._dtype
         if last != self._shape:
             fault = shape_fault(last, self._shape, getattr(self.operator, "_takes", "input"))
             raise ValueError(f"`x`, apart from its batch dimensions, {fault}")

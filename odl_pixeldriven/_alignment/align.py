@@ -118,7 +118,8 @@ def _warn_of(result: Result) -> None:
 
 
 def _corrected(engine: Engine, result: Result) -> Setup:
-    setup, (shifts, roll) = engine.setup, (result.poses.shifts, result.poses.roll)
+    setup = engine.setup
+    shifts, roll = (result.poses.shifts, result.poses.roll)
     geometry = VectorGeometry(vectors_of(result.poses.applied(engine.rays)), engine.rays.bins.shape)
     geometry.alignment = Alignment(shifts[:, 0] if shifts.shape[1] == 1 else shifts, roll)
     setup = replace(setup, geometry=geometry, rows=None, angle_weights=setup.angle_weights.ravel())

@@ -22,7 +22,8 @@ from .._sinograms.margin import enlarged, margins_for
 #: The blur of the coarse data, in their own bins.
 BLUR = 0.8
 #: Rays below this share of the largest line integral see air, if those within so many bins do too.
-AIR, CLEARANCE = 0.015, 2
+AIR = 0.015
+CLEARANCE = 2
 #: Coarse pixels around the image, into which the object may seem to move.
 PADDING = 2
 #: Steps that fit a new image to poses as they are.
@@ -40,12 +41,12 @@ class Poses:
 
     def applied(self, rays: Rays) -> Rays:
         """Return the corrected rays."""
-        middle, axes = (
-            rays.middle + ((self.shifts * rays.bins.step)[..., None] * rays.axes).sum(1),
-            rays.axes,
-        )
+        middle = rays.middle + ((self.shifts * rays.bins.step)[..., None] * rays.axes).sum(1)
+        axes = rays.axes
         if self.roll:
-            normal, cos, sin = -rays.normal[:, None], np.cos(self.roll), np.sin(self.roll)
+            normal = -rays.normal[:, None]
+            cos = np.cos(self.roll)
+            sin = np.sin(self.roll)
             axes = cos * axes + sin * np.cross(normal, axes)
         direction = rays.heading if rays.source is None else None
         return replace(
@@ -67,7 +68,9 @@ class Level:
     ) -> None:
         from scipy.ndimage import gaussian_filter  # not needed at start-up
 
-        self._image, self._rays, self._options = image, rays, options
+        self._image = image
+        self._rays = rays
+        self._options = options
         self.factors = np.minimum(factor, np.maximum(np.array(rays.bins.shape) // 8, 1))
         blur = (0, *(BLUR for _ in self.factors))
         counted = gaussian_filter(binned(weights > 0, self.factors), blur, mode="constant")
@@ -105,7 +108,8 @@ class Level:
         """Choose the image's grid and its support for some poses, and fit a first image."""
         from scipy.ndimage import binary_erosion
 
-        rays, image = binned_rays(poses.applied(self._rays), self.factors), self._image
+        rays = binned_rays(poses.applied(self._rays), self.factors)
+        image = self._image
         step = np.full(len(image.shape), bin_widths(image, rays).min())
         whole = enlarged(image, margins_for(image, rays, self.data, self.roots))
         shape = np.ceil(whole.size / step).astype(int) + 2 * PADDING
@@ -116,7 +120,8 @@ class Level:
         air = binary_erosion(
             air, np.ones((1, *(2 * CLEARANCE + 1 for _ in self.factors))), border_value=1
         )
-        in_air, seen = self._back(air.astype("float32")), self._back(np.ones_like(self.data))
+        in_air = self._back(air.astype("float32"))
+        seen = self._back(np.ones_like(self.data))
         self._support = (in_air < 0.02 * seen).astype("float32")
         self._x = np.zeros(self._grid.shape, "float32")
         self._solve(self._weighted(self.data), lambda r: r, FIRST_STEPS)
@@ -146,18 +151,22 @@ class Level:
         """Improve the image by CGLS on the part of a residual to `keep`, and return the whole."""
         from scipy import fft
 
-        direction, before, kept = np.zeros_like(self._x), np.inf, keep(residual).copy()
+        direction = np.zeros_like(self._x)
+        before = np.inf
+        kept = keep(residual).copy()
         for _ in range(steps):
             gradient = self._back(fft.idct(kept * self._ramp, axis=1, norm="ortho") * self.roots)
             gradient *= self._support
             if not (squares := _squares(gradient)) > 0:
                 break
-            direction, before = gradient + squares / before * direction, squares
+            direction = gradient + squares / before * direction
+            before = squares
             change = self._weighted(self._forward(direction))
             kept_change = keep(change)
             length = squares / max(_squares(kept_change), 1e-30)
             self._x += length * direction
-            residual, kept = residual - length * change, kept - length * kept_change
+            residual = residual - length * change
+            kept = kept - length * kept_change
         return residual
 
     def misfits(self, poses: Poses, steps: int) -> NDArray:
@@ -171,7 +180,8 @@ class Level:
     def improved(self, poses: Poses, fit: tuple[str, ...], steps: int) -> Poses:
         """Take a step of Gauss and Newton."""
         self._aim(poses)
-        model, count = self._forward(self._x), len(self.data)
+        model = self._forward(self._x)
+        count = len(self.data)
         slopes = [
             np.gradient(model, axis=a) if model.shape[a] > 1 else 0 * model
             for a in range(1, model.ndim)
@@ -214,17 +224,20 @@ class Level:
     def noise(self, poses: Poses, fit: tuple[str, ...], steps: int) -> Poses:
         """Return the corrections that noise alone would get: the misfits, with random signs."""
         self._aim(poses)
-        data, model = self.data, self._forward(self._x)
+        data = self.data
+        model = self._forward(self._x)
         signs = np.random.default_rng(0).choice(
             np.array([-1, 1], "float32"), (len(data), *(1,) * (data.ndim - 1))
         )
         self.data = model + signs * (data - model)
-        found, self.data = self.improved(poses, fit, steps), data
+        found = self.improved(poses, fit, steps)
+        self.data = data
         return Poses(found.shifts - poses.shifts, found.roll - poses.roll)
 
     def _turning(self, along_u: NDArray, along_v: NDArray) -> NDArray:
         """Return how the projections change as the panel rolls about its middle."""
-        rays, middle = self._aimed, self._rays.bins.middle
+        rays = self._aimed
+        middle = self._rays.bins.middle
         turned = np.cross(-rays.normal[:, None], rays.axes) @ rays.duals.mT / rays.bins.step
         u, v = (x - m for x, m in zip(rays.bins.mesh(), middle, strict=True))
         (uu, uv), (vu, vv) = np.moveaxis(turned, 0, -1)[..., None, None].astype("float32")

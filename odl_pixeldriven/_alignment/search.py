@@ -14,13 +14,16 @@ from .matching import Level, Poses
 
 #: Bins across the coarsest detector, at least. A panel's bins stay merged in pairs, which tell its
 #: shifts to a few hundredths of a bin, if that leaves so many across.
-COARSEST, FINEST_PANEL = 14, 32
+COARSEST = 14
+FINEST_PANEL = 32
 #: Steps of conjugate gradients per step of the poses, and the most of those per level.
-STEPS, ROUNDS = 12, 10
+STEPS = 12
+ROUNDS = 10
 #: A level is done when the poses move by less than this many of its bins.
 SETTLED = 0.02
 #: A view is blank if it has this share of the usual contrast, and lost at so many usual misfits.
-BLANK, LOST = 0.15, 30.0
+BLANK = 0.15
+LOST = 30.0
 #: The second search starts this many bins away.
 DETOUR = 1.5
 #: Shifts below so many bins are left out if the noise alone would bring them about.
@@ -49,7 +52,8 @@ def search(
     """Return the corrections that make a scan most consistent, or none if they fit no better."""
     factors = _factors(data.shape)
     poses = given = Poses(np.zeros((len(data), data.ndim - 1)))
-    placed, doubt = np.ones(len(data), bool), 0.0
+    placed = np.ones(len(data), bool)
+    doubt = 0.0
     costs = np.array(factors, float) ** -2
     for factor, cost in zip(factors, costs / costs.sum(), strict=True):
         level = Level(image, rays, data, weights, factor, options)
@@ -64,7 +68,8 @@ def search(
             placed &= ~lost
             if not lost.any():
                 break
-        coarser, poses = poses, _anchored(found, image, rays, placed)
+        coarser = poses
+        poses = _anchored(found, image, rays, placed)
         if factor == factors[min(1, len(factors) - 1)] and "shift" in fit:
             start = Poses(poses.shifts + _detour(rays, factor) * placed[:, None], poses.roll)
             second = _anchored(
@@ -100,7 +105,8 @@ def _settled(
     """Improve the poses until they stand still."""
     level.start(poses)
     for _ in range(ROUNDS):
-        before, poses = poses, level.improved(poses, fit, STEPS)
+        before = poses
+        poses = level.improved(poses, fit, STEPS)
         change = _anchored(Poses(poses.shifts - before.shifts), image, rays, placed).shifts
         moved = _rms(change) + abs(poses.roll - before.roll) * max(rays.bins.shape) / 2
         if moved < SETTLED * level.factors.max():

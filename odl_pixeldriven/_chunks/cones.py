@@ -81,7 +81,8 @@ class _Piece:
 
 def forward(engine: Engine, volume: Any) -> Any:
     """Return the projections of a Dask array, in about as many chunks as it has slabs."""
-    arrays, (views, columns, rows) = import_extra("dask.array", "dask"), engine.flat_shape
+    arrays = import_extra("dask.array", "dask")
+    views, columns, rows = engine.flat_shape
     ends = np.cumsum([0, *volume.chunks[2]]).tolist()
     slabs = [
         (some, window_of(engine.image.cut(some), engine.rays))
@@ -89,13 +90,12 @@ def forward(engine: Engine, volume: Any) -> Any:
     ]
     # The slabs of a helix differ in their views, and those of a circle in their rows.
     by_views = np.mean([len(window.views) if window else 0 for _, window in slabs]) < 0.75 * views
-    length, chunks = views if by_views else rows, []
+    length = views if by_views else rows
+    chunks = []
     for some in cut(length, -(-length // len(slabs))):
         own_views, own_rows = (some, slice(0, rows)) if by_views else (slice(0, views), some)
-        shape, terms = (
-            (own_views.stop - own_views.start, columns, own_rows.stop - own_rows.start),
-            [],
-        )
+        shape = (own_views.stop - own_views.start, columns, own_rows.stop - own_rows.start)
+        terms = []
         for slab, window in slabs:
             if window is not None and (shared := window.within(own_views, own_rows)):
                 first, stop = shared.rows.start - own_rows.start, shared.rows.stop - own_rows.start
@@ -151,7 +151,8 @@ def _by_slabs(
     The graph holds once what is `common` to all terms. A tile has about a `share` of a slab's
     numbers.
     """
-    arrays, (*sides, depth) = import_extra("dask.array", "dask"), engine.image.shape
+    arrays = import_extra("dask.array", "dask")
+    *sides, depth = engine.image.shape
     graphs = import_extra("dask.highlevelgraph", "dask").HighLevelGraph
     if not slices:  # no larger than Dask would choose
         usual = arrays.core.normalize_chunks(
@@ -159,8 +160,10 @@ def _by_slabs(
         )
         as_chunked = -(-depth // max(sinogram.numblocks[0], sinogram.numblocks[2]))
         slices = min(max(as_chunked, THINNEST), usual[2][0])
-    name, slabs = f"slab-{uuid.uuid4().hex}", cut(depth, slices)
-    windows, size = [seen(engine.image.cut(some)) for some in slabs], math.prod(sides) * slices
+    name = f"slab-{uuid.uuid4().hex}"
+    slabs = cut(depth, slices)
+    windows = [seen(engine.image.cut(some)) for some in slabs]
+    size = math.prod(sides) * slices
     # Chunks that wait in memory for the next slab may add up to the whole sinogram.
     held = max((_held(window, sinogram) for window in windows if window), default=0)
     anew = held > HELD_SLABS * size and not _is_in_memory(sinogram)
@@ -190,7 +193,8 @@ def _add(function: Callable[..., NDArray], common: Any, total: NDArray, block: N
 
 def _tiles(window: Window, sinogram: Any, size: int) -> Iterator[Window]:
     """Cut a window the way that the sinogram is chunked, into tiles of about `size` numbers."""
-    (views, columns, rows), chunk = sinogram.shape, sinogram.chunksize
+    views, columns, rows = sinogram.shape
+    chunk = sinogram.chunksize
     height = window.rows.stop - window.rows.start
     if chunk[2] < rows:
         height = min(height, max(size // (min(chunk[0], len(window.views)) * columns), chunk[2]))
@@ -209,7 +213,8 @@ def _part(sinogram: Any, window: Window) -> Any:
 
 def _held(window: Window, sinogram: Any) -> int:
     """Return about how many numbers the chunks have that a window touches."""
-    (views, _, rows), (first, stop) = sinogram.chunksize, (window.rows.start, window.rows.stop)
+    views, _, rows = sinogram.chunksize
+    first, stop = (window.rows.start, window.rows.stop)
     tall = min(((stop - 1) // rows - first // rows + 1) * rows, sinogram.shape[2])
     return len(np.unique(window.views // views)) * views * sinogram.shape[1] * tall
 

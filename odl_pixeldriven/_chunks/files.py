@@ -42,7 +42,10 @@ class _Mapped:
     """A memory map that Dask does not copy, and that is pickled as its place in the file."""
 
     def __init__(self, array: Any) -> None:
-        self.array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
+        self.array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.ndim = array.ndim
 
     def __getitem__(self, index: Any) -> NDArray:
         return np.array(self.array[index])
@@ -75,7 +78,8 @@ def as_dask(array: Any, chunks: Any) -> Any:
 
 def write_whole(array: Any, path: Path, name: str) -> None:
     """Compute an array into a file of its own, and only then make it the dataset `name`."""
-    arrays, h5py = import_extra("dask.array", "dask"), import_extra("h5py", "dask")
+    arrays = import_extra("dask.array", "dask")
+    h5py = import_extra("h5py", "dask")
     if path.exists():
         try:
             with h5py.File(path, "r+") as file:

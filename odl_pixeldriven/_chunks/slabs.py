@@ -29,7 +29,8 @@ class Window(NamedTuple):
 def window_of(slab: Grid, rays: Rays) -> Window | None:
     """Return the views and rows that a slab's shadow may touch, if any."""
     wider = Grid(slab.first - slab.step, slab.step, tuple(n + 2 for n in slab.shape))
-    corners, count = wider.corners(), rays.bins.shape[1]
+    corners = wider.corners()
+    count = rays.bins.shape[1]
     points = np.tile(corners, (len(rays.origin), 1, 1))
     if rays.source is not None and rays.curvature is not None:
         # A cylinder magnifies most what is nearest to the source, which need be no corner.

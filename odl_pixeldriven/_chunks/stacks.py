@@ -56,8 +56,10 @@ def over_slabs(
     function: Callable[[Any, Any], Any], engine: Engine, array: Any, *, project: bool
 ) -> Any:
     """Apply ``function(B, data)`` to the slabs of a Dask array: a volume if `project`."""
-    domain, space = engine.setup.domain, engine.setup.range
-    array, setup = array.rechunk({0: -1, 1: -1}), replace(engine.setup, domain=None, range=None)
+    domain = engine.setup.domain
+    space = engine.setup.range
+    array = array.rechunk({0: -1, 1: -1})
+    setup = replace(engine.setup, domain=None, range=None)
     task = _SlabTask(function, setup, Divisible.of(domain), Divisible.of(space), project)
     chunks = (*(space if project else domain).shape[:2], array.chunks[2])
     return array.map_blocks(

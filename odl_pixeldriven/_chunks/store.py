@@ -15,7 +15,9 @@ from .stored_array import StoredArray
 #: The layout of a store. A new layout gets a new number, and `Store.read` a migration.
 FORMAT = 1
 #: The group's attributes hold the state under this key. They are replaced whole, by way of a draft.
-KEY, ATTRIBUTES, DRAFT = "odl_pixeldriven.reconstruct_tv", ".zattrs", ".zattrs.odl_pixeldriven"
+KEY = "odl_pixeldriven.reconstruct_tv"
+ATTRIBUTES = ".zattrs"
+DRAFT = ".zattrs.odl_pixeldriven"
 
 
 @dataclass(frozen=True)

@@ -22,12 +22,15 @@ class StoredArray:
 
     def __init__(self, path: Path) -> None:
         layout = json.loads((path / ".zarray").read_text("utf-8"))
-        self._path, self._chunk = path, tuple(layout["chunks"])
-        self.shape, self.dtype = tuple(layout["shape"]), np.dtype(layout["dtype"])
+        self._path = path
+        self._chunk = tuple(layout["chunks"])
+        self.shape = tuple(layout["shape"])
+        self.dtype = np.dtype(layout["dtype"])
         self.ndim = len(self.shape)
 
     def __getitem__(self, index: Index) -> NDArray:
-        ranges, buffer = self._ranges(index), np.empty(self._chunk, self.dtype)
+        ranges = self._ranges(index)
+        buffer = np.empty(self._chunk, self.dtype)
         out = np.empty([len(some) for some in ranges], self.dtype)
         for path, there, here in self._chunks(ranges):
             direct = out[here].shape == self._chunk and out[here].flags.c_contiguous
@@ -38,7 +41,8 @@ class StoredArray:
 
     def __setitem__(self, index: Index, values: NDArray) -> None:
         """Write whole chunks, or at the array's ends all that they hold."""
-        ranges, buffer = self._ranges(index), np.zeros(self._chunk, self.dtype)
+        ranges = self._ranges(index)
+        buffer = np.zeros(self._chunk, self.dtype)
         for some, size, length in zip(ranges, self._chunk, self.shape, strict=True):
             assert some.start % size == 0
             assert some.stop % size == 0 or some.stop == length

@@ -23,22 +23,26 @@ from .tv_tasks import Tasks
 #: Slices per stored chunk, at most: what a slab reads of its neighbours fits into one.
 THICKEST_CHUNK = 8
 #: Rows per tile, at most, and views, at least.
-TILE_ROWS, TILE_VIEWS = 32, 32
+TILE_ROWS = 32
+TILE_VIEWS = 32
 #: Slices per slab unless the user says otherwise: the kernels are slower on fewer. But a slab has
 #: at most so many voxels, before it is rounded up to whole chunks.
-USUAL_SLICES, LARGEST_SLAB = 128, 2**26
+USUAL_SLICES = 128
+LARGEST_SLAB = 2**26
 
 
 def identity_of(
     engine: Engine, data: Any, mask: Any, x0: Any, options: dict[str, Any]
 ) -> dict[str, Any]:
     """Return what a store must have been made for. Reading all data, this also checks them."""
-    dask, arrays = import_extra("dask", "dask"), import_extra("dask.array", "dask")
+    dask = import_extra("dask", "dask")
+    arrays = import_extra("dask.array", "dask")
     masks = [] if mask is None else [arrays.broadcast_to(mask, data.shape).rechunk(data.chunks)]
     checked = arrays.map_blocks(_checked, data, *masks, meta=np.empty((0, 0, 0), data.dtype))
     given = {"sinogram": checked, "ray_weights": masks[0] if masks else None, "x0": x0}
     (sums,) = dask.compute({name: x if x is None else checksum(x) for name, x in given.items()})
-    rays, grids = engine.rays, (engine.image, engine.rays.bins)
+    rays = engine.rays
+    grids = (engine.image, engine.rays.bins)
     numbers = summary(
         *(rays.origin, rays.axes, rays.source, rays.heading, rays.curvature),
         *(x for grid in grids for x in (grid.first, grid.step, grid.shape)),
@@ -59,7 +63,8 @@ def _checked(block: NDArray, mask: NDArray | None = None, block_info: Any = None
 
 def check_identity(stored: dict[str, Any], wanted: dict[str, Any]) -> None:
     """Refuse a store that was made for other arguments."""
-    (model, numbers), (own_model, own) = stored["A"], wanted["A"]
+    model, numbers = stored["A"]
+    own_model, own = wanted["A"]
     other = [name for name in wanted if name != "A" and stored[name] != wanted[name]]
     if (
         model != own_model
@@ -88,13 +93,14 @@ class StoredSolver:
     def __init__(
         self, engine: Engine, problem: Problem, store: Store, state: dict[str, Any]
     ) -> None:
-        self._problem, self._store, self.state = problem, store, state
-        grid, rays, stack = (
-            problem.grid,
-            engine.rays,
-            bool(engine.table.slices),
-        )
-        slabs, every = cut(grid.shape[2], state["slices"]), np.arange(len(rays.origin))
+        self._problem = problem
+        self._store = store
+        self.state = state
+        grid = problem.grid
+        rays = engine.rays
+        stack = bool(engine.table.slices)
+        slabs = cut(grid.shape[2], state["slices"])
+        every = np.arange(len(rays.origin))
         windows = [
             Window(every, some) if stack else window_of(grid.cut(some), rays) for some in slabs
         ]
@@ -147,7 +153,8 @@ class StoredSolver:
 
     def scaled_image(self) -> Any:
         """Return the user's part of the last step's image, lazily."""
-        arrays, steps = import_extra("dask.array", "dask"), len(self.state["moves"])
+        arrays = import_extra("dask.array", "dask")
+        steps = len(self.state["moves"])
         stored = self._store[f"image{steps % 2}"]
         chunks = self.state["slices"], -1, -1
         volume = arrays.from_array(
@@ -166,7 +173,8 @@ class StoredSolver:
         Each job carries its own arguments. If they were a task that all jobs depend on, a scheduler
         would send every job to the worker that holds it.
         """
-        dask, count = import_extra("dask", "dask"), len(self._tasks.slabs)
+        dask = import_extra("dask", "dask")
+        count = len(self._tasks.slabs)
         jobs = (partial(_call, task, self._tasks, items[n::count], arguments) for n in range(count))
         return sum(dask.compute(*(dask.delayed(job, pure=False)() for job in jobs)))
 
@@ -178,8 +186,12 @@ class StoredSolver:
 
     def _create(self) -> None:
         """Make all arrays, and copy the data in, from whatever chunks they have."""
-        arrays, tasks, problem = import_extra("dask.array", "dask"), self._tasks, self._problem
-        create, (*sides, depth), shape = self._store.create, tasks.grid.shape, problem.data.shape
+        arrays = import_extra("dask.array", "dask")
+        tasks = self._tasks
+        problem = self._problem
+        create = self._store.create
+        *sides, depth = tasks.grid.shape
+        shape = problem.data.shape
         thickness = max(n for n in range(1, THICKEST_CHUNK + 1) if self.state["slices"] % n == 0)
         copies = [
             f"{name}{n}" for name in ("image", "ahead", "flowx", "flowy", "flowz") for n in "01"
@@ -212,7 +224,8 @@ class StoredSolver:
 
     def _begin(self, norms: Any, x0: Any) -> float:
         """Write the voxels' weights and the start, and return the bound on the dual step."""
-        arrays, gain = import_extra("dask.array", "dask"), self._problem.gain(norms)
+        arrays = import_extra("dask.array", "dask")
+        gain = self._problem.gain(norms)
         bound = self._bound(gain)
         squares, total = self._on_slabs(Tasks.see, 1 / gain)
         self._on_slabs(Tasks.weigh, squares / total)

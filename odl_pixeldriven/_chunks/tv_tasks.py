@@ -43,10 +43,8 @@ class Tasks:
 
     def tiles(self) -> list[Tile]:
         """Return the views and rows of each tile."""
-        views, rows = (
-            cut(len(self.rays.origin), self.tile[0]),
-            cut(self.rays.bins.shape[1], self.tile[1]),
-        )
+        views = cut(len(self.rays.origin), self.tile[0])
+        rows = cut(self.rays.bins.shape[1], self.tile[1])
         return [(some, more) for some in views for more in rows]
 
     # ---- Setting up
@@ -103,7 +101,8 @@ class Tasks:
 
     def dual_step(self, tile: Tile, method: Method, step: int) -> None:
         """Move the dual variables on, and write what to backproject."""
-        index, out = (tile[0], slice(None), tile[1]), self._projections(tile)
+        index = (tile[0], slice(None), tile[1])
+        out = self._projections(tile)
         names = ["dual", "slack"][: 1 + self.masked]
         state = [self.store[f"{name}{1 - step % 2}"][index] for name in names]
         method.dual_step(step, out, *self._data(tile), state[0], state[-1])
@@ -119,18 +118,20 @@ class Tasks:
 
     def denoise(self, k: int, method: Method, step: int) -> NDArray:
         """Write and project the new image, and return the sums of `Method.relax`."""
-        own, old, new = self.slabs[k], 1 - step % 2, step % 2
+        own = self.slabs[k]
+        old = 1 - step % 2
+        new = step % 2
         # What is wrong at the ends of these slices does not get as far as the slab.
         wide = slice(
             max(own.start - method.sweeps - 1, 0),
             min(own.stop + method.sweeps + 1, self.grid.shape[2]),
         )
         within = slice(own.start - wide.start, own.stop - wide.start)
-        target, flow = (
-            self.store["target"][wide],
-            [self.store[f"flow{n}{old}"][wide] for n in "zxy"],
-        )
-        flow[0][-1], x, image = 0, np.empty_like(target), method.image
+        target = self.store["target"][wide]
+        flow = [self.store[f"flow{n}{old}"][wide] for n in "zxy"]
+        flow[0][-1] = 0
+        x = np.empty_like(target)
+        image = method.image
         image = Grid(
             np.roll(image.first, 1), np.roll(image.step, 1), (image.shape[2], *image.shape[:2])
         )
@@ -140,7 +141,8 @@ class Tasks:
         for n in "zxy":
             self.store[f"flow{n}{new}"][own] = flow.pop(0)[within]
         self.store[f"image{new}"][own] = x = x[within]
-        ahead, visible = self.store[f"ahead{old}"][own], self.store["visible"][own]
+        ahead = self.store[f"ahead{old}"][own]
+        visible = self.store["visible"][own]
         sums = sum(method.relax(step, *planes) for planes in zip(x, ahead, visible, strict=True))
         del x
         self._keep(k, f"ahead{new}", ahead)
@@ -158,7 +160,8 @@ class Tasks:
 
     def _batches(self, k: int) -> Iterator[tuple[slice, Window, Projector]]:
         """Yield the views of each row of tiles, what a slab meets of it, and its projector."""
-        slab, window = self.grid.cut(self.slabs[k]), self.windows[k]
+        slab = self.grid.cut(self.slabs[k])
+        window = self.windows[k]
         for views in cut(len(self.rays.origin), self.tile[0]):
             if window is not None and (own := window.within(views, window.rows)):
                 yield (
@@ -173,15 +176,15 @@ class Tasks:
 
     def _project(self, k: int, x: NDArray) -> None:
         """Write a slab's own projections, in whole tiles."""
-        x, parts = np.ascontiguousarray(np.moveaxis(x, 0, 2)), self.store["parts"]
-        (columns, rows), height = self.rays.bins.shape, self.tile[1]
+        x = np.ascontiguousarray(np.moveaxis(x, 0, 2))
+        parts = self.store["parts"]
+        columns, rows = self.rays.bins.shape
+        height = self.tile[1]
         for views, own, projector in self._batches(k):
             found = np.empty((len(own.views), columns, own.rows.stop - own.rows.start), x.dtype)
             projector.forward(x, found)
-            first, stop = (
-                own.rows.start // height * height,
-                min(-(-own.rows.stop // height) * height, rows),
-            )
+            first = own.rows.start // height * height
+            stop = min(-(-own.rows.stop // height) * height, rows)
             tiles = np.zeros((views.stop - views.start, columns, stop - first), x.dtype)
             tiles[own.views - views.start, :, own.rows.start - first : own.rows.stop - first] = (
                 found
@@ -190,7 +193,8 @@ class Tasks:
 
     def _projections(self, tile: Tile) -> NDArray:
         """Return the sum of the slabs' projections."""
-        (views, rows), parts = tile, self.store["parts"]
+        views, rows = tile
+        parts = self.store["parts"]
         shape = views.stop - views.start, self.rays.bins.shape[0], rows.stop - rows.start
         total = np.zeros(shape, self.options.dtype)
         for k, window in enumerate(self.windows):

@@ -41,7 +41,8 @@ def checked_scan(image: Grid, rays: Rays, padding: Any, area: bool) -> tuple[Sca
     scan = replace(
         scan, area=area and bool(pixel_ratios(*in_plane(image, rays)).max() > COARSE_PIXEL)
     )
-    slices, heights = slice(None), (0.0, 0.0)
+    slices = slice(None)
+    heights = (0.0, 0.0)
     if orbit.axis.size:
         slices, heights = _determined(image, scan)
         if not (orbit.climb or is_stack(image, scan.upright.rays)):
@@ -85,7 +86,9 @@ def _fault(image: Grid, scan: Scan, heights: tuple[float, float]) -> str | None:
 
 def _missing_data(scan: Scan, height: float) -> Iterator[str]:
     """Yield the lacks that spoil an object's edges, though smooth probes do not feel them."""
-    orbit, fan, passes = scan.orbit, scan.fan, scan.passes
+    orbit = scan.orbit
+    fan = scan.fan
+    passes = scan.passes
     if (tilt := orbit.tilt(scan.upright.rays, height)) > TILT:
         yield (
             f"rays are tilted by {np.rad2deg(tilt):.3g}° from the plane of rotation, as in "
@@ -107,7 +110,9 @@ def _missing_data(scan: Scan, height: float) -> Iterator[str]:
 
 def _departures(scan: Scan) -> Iterator[str]:
     """Yield each way in which a scan departs from the formula's."""
-    orbit, passes, (short, long) = scan.orbit, scan.passes, scan.fan.sides
+    orbit = scan.orbit
+    passes = scan.passes
+    short, long = scan.fan.sides
     if (stray := orbit.stray(scan.upright.measured)) > 1e-3:
         path = "helix of constant pitch" if orbit.climb else "circle"
         moving = "rays" if orbit.radii is None else "sources"
@@ -127,9 +132,11 @@ def _determined(image: Grid, scan: Scan) -> tuple[slice, tuple[float, float]]:
 
     Slices lie across the image axis that is nearest to the rotation axis.
     """
-    orbit, axis = scan.orbit, int(np.abs(scan.orbit.axis).argmax())
+    orbit = scan.orbit
+    axis = int(np.abs(scan.orbit.axis).argmax())
     centres = image.middle + np.outer(image.centres(axis) - image.middle[axis], np.eye(3)[axis])
-    heights, slices = orbit.height_of(centres), slice(None)
+    heights = orbit.height_of(centres)
+    slices = slice(None)
     if orbit.climb:
         slant = np.delete(np.abs(orbit.axis[0]) * image.size / 2, axis).sum()
         margin = helix.margin_of(orbit, scan.fan) + slant
@@ -155,9 +162,11 @@ def _between(heights: NDArray, low: float, high: float) -> slice:
 
 def _seen(scan: Scan, beyond: float) -> NDArray:
     """Return for each view the lowest and highest height that it sees, so far beyond the axis."""
-    orbit, flat = scan.orbit, scan.upright.rays
+    orbit = scan.orbit
+    flat = scan.upright.rays
     rows = scan.upright.ends[:, 1] + np.array([-0.5, 0.5]) * flat.bins.step[1]
-    edges, inward = flat.origin[:, None] + rows[..., None] * flat.axes[:, 1:], orbit.inward[:, None]
+    edges = flat.origin[:, None] + rows[..., None] * flat.axes[:, 1:]
+    inward = orbit.inward[:, None]
     along = flat.heading[:, None] if flat.source is None else edges - flat.source[:, None]
     further = (beyond - dot(edges - orbit.centre, inward)) / dot(along, inward)
     return np.sort(orbit.height_of(edges + further[..., None] * along), axis=1)
@@ -165,7 +174,8 @@ def _seen(scan: Scan, beyond: float) -> NDArray:
 
 def _rim(scan: Scan, heights: tuple[float, float]) -> tuple[int, int]:
     """Return the rows to add for the rim of the end slices, which some views miss."""
-    flat, radius = scan.upright.rays, scan.fan.corners
+    flat = scan.upright.rays
+    radius = scan.fan.corners
     low, high = (
         shadow_of(heights, radius, flat, scan.orbit) - flat.bins.first[1]
     ) / flat.bins.step[1]

@@ -28,8 +28,10 @@ class Filtering:
     """Filters the views of a circular scan with a ramp."""
 
     def __init__(self, scan: Scan, choice: Filter, dtype: str, threads: int | None) -> None:
-        self.scan, self.shape = scan, (len(scan.gains), *scan.rays.bins.shape)
-        self._convolution, self._threads = self._convolution_for(choice, dtype), threads
+        self.scan = scan
+        self.shape = (len(scan.gains), *scan.rays.bins.shape)
+        self._convolution = self._convolution_for(choice, dtype)
+        self._threads = threads
         upright = scan.upright
         self._places = upright.places(slice(1)) if upright.rigid and self._resamples else None
 
@@ -40,7 +42,8 @@ class Filtering:
     def _convolution_for(self, choice: Filter, dtype: str) -> Convolution:
         from scipy import fft  # not needed at start-up
 
-        (before, after), run_out = self.scan.margins, self.scan.run_out
+        before, after = self.scan.margins
+        run_out = self.scan.run_out
         width = self.scan.upright.rays.bins.shape[0]
         size = before + width + after
         if choice.padding:
@@ -57,7 +60,8 @@ class Filtering:
 
     def _by_batches(self, function: Callable[[slice], None]) -> None:
         size = self._convolution.size * math.prod(self.shape[2:])
-        batch, cost = max(CHUNK // size, 1), FFT_COST * size
+        batch = max(CHUNK // size, 1)
+        cost = FFT_COST * size
         in_chunks(function, self.shape[0], batch, cost, self._threads or default_threads())
 
     def _places_of(self, views: slice) -> NDArray:
@@ -141,7 +145,8 @@ class HelixFiltering(Filtering):
         def work(views: slice) -> None:
             lines = _each(self._back.T, projected[views])
             lines = self._convolution.transposed(lines.reshape(len(lines), -1, self._lines))
-            own[views], others[views] = _each(self._within.T, lines), _each(self._between.T, lines)
+            own[views] = _each(self._within.T, lines)
+            others[views] = _each(self._between.T, lines)
 
         def unflatten(views: slice) -> None:
             flat = own[views] + difference[views] @ others

@@ -31,7 +31,8 @@ def response(size: int, filter_type: FilterType, cutoff: float) -> NDArray:
     lag = np.minimum(np.arange(size), size - np.arange(size))
     kernel = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
     kernel[0] = 0.25
-    frequency, ramp = 2 * np.fft.rfftfreq(size), np.fft.rfft(kernel).real
+    frequency = 2 * np.fft.rfftfreq(size)
+    ramp = np.fft.rfft(kernel).real
     if not callable(filter_type):
         name = filter_type.lower() if isinstance(filter_type, str) else filter_type
         check_choice(name, "filter_type", _WINDOWS)
@@ -46,7 +47,8 @@ def response(size: int, filter_type: FilterType, cutoff: float) -> NDArray:
             )
         return np.broadcast_to(values, frequency.shape)
 
-    values, further = evaluate(1e-9), evaluate(1e-6)[0]
+    values = evaluate(1e-9)
+    further = evaluate(1e-6)[0]
     if abs(values[0]) > 1.01e-3 * abs(further):
         return (
             np.r_[0 if abs(values[0]) < 0.9 * abs(further) else values[0], values[1:]]
@@ -76,31 +78,33 @@ class Convolution:
     def _filtered(self, padded: NDArray, transposed: bool) -> NDArray:
         from scipy import fft  # not needed at start-up
 
-        spectrum, factors = fft.rfft(padded, overwrite_x=True), self.response
+        spectrum = fft.rfft(padded, overwrite_x=True)
+        factors = self.response
         spectrum *= factors.conj() if transposed else factors
         return fft.irfft(spectrum, self.size, overwrite_x=True)
 
     def _places(self) -> tuple[slice, NDArray, NDArray]:
         """Return where the data lie in the FFT's array, and their continuations on both sides."""
-        first, steps = self.margins[0], np.arange(len(self.fade))
+        first = self.margins[0]
+        steps = np.arange(len(self.fade))
         return slice(first, first + self.width), first - 1 - steps, first + self.width + steps
 
     def apply(self, data: NDArray) -> NDArray:
         """Return the filtered data."""
-        data, (inner, left, right) = np.moveaxis(data, 1, -1), self._places()
+        data = np.moveaxis(data, 1, -1)
+        inner, left, right = self._places()
         padded = np.zeros((*data.shape[:-1], self.size), data.dtype)
         padded[..., inner] = data
-        padded[..., left], padded[..., right] = (
-            data[..., :1] * self.fade,
-            data[..., -1:] * self.fade,
-        )
+        padded[..., left] = data[..., :1] * self.fade
+        padded[..., right] = data[..., -1:] * self.fade
         return np.moveaxis(
             self._filtered(padded, False)[..., : self.width + sum(self.margins)], -1, 1
         )
 
     def transposed(self, filtered: NDArray) -> NDArray:
         """Apply the transpose."""
-        filtered, (inner, left, right) = np.moveaxis(filtered, 1, -1), self._places()
+        filtered = np.moveaxis(filtered, 1, -1)
+        inner, left, right = self._places()
         padded = np.zeros((*filtered.shape[:-1], self.size), filtered.dtype)
         padded[..., : filtered.shape[-1]] = filtered
         padded = self._filtered(padded, True)

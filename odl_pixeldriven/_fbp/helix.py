@@ -40,7 +40,8 @@ def check_helix(orbit: Orbit, upright: Upright, fan: Fan) -> None:
     slopes = np.tan(np.linspace(-1, 1, 9) * _widest_ray(fan))
     heights = np.r_[band_top(slopes, orbit.climb), -band_top(-slopes, orbit.climb)]
     spots = np.column_stack([np.tile(slopes, 2) * fan.radius, heights])
-    flat, measured = upright.rays, upright.measured
+    flat = upright.rays
+    measured = upright.measured
 
     def fits(share: float) -> bool:
         found = measured.hits(flat.origin[:, None] + (spots * [1, share]) @ flat.axes)[0]
@@ -71,7 +72,8 @@ def neighbours_difference(angles: NDArray) -> "csr_array":
     """Return the matrix that differentiates views by their angle."""
     from scipy.sparse import csr_array  # not needed at start-up
 
-    views, every = distinct(angles), np.arange(len(angles))
+    views = distinct(angles)
+    every = np.arange(len(angles))
     count = len(views.angles)
     means = csr_array((1 / np.bincount(views.which)[views.which], (views.which, every)))
     before, after = np.maximum(views.which - 1, 0), np.minimum(views.which + 1, count - 1)
@@ -93,13 +95,16 @@ def steps_for(bins: Grid, wide: Grid, radius: float, climb: float, step: float) 
     """Return the steps from `bins` to the `wide` detector, for views a typical `step` apart."""
     from scipy import sparse  # not needed at start-up
 
-    (columns, rows), (du, dw), w = bins.shape, bins.step, bins.centres(1)
+    columns, rows = bins.shape
+    du, dw = bins.step
+    w = bins.centres(1)
     u = bins.centres(0)[:-1, None] + du / 2
     mean, slope = (
         sparse.diags_array(x, offsets=[0, 1], shape=(columns - 1, columns))
         for x in ([0.5, 0.5], [-1 / du, 1 / du])
     )
-    upward, same = sparse.csr_array(np.gradient(np.eye(rows), dw, axis=0)), sparse.eye_array(rows)
+    upward = sparse.csr_array(np.gradient(np.eye(rows), dw, axis=0))
+    same = sparse.eye_array(rows)
 
     def times(values: NDArray) -> Any:
         return sparse.diags_array(np.broadcast_to(values, (columns - 1, rows)).ravel())
@@ -118,14 +123,16 @@ def steps_for(bins: Grid, wide: Grid, radius: float, climb: float, step: float) 
         u * w / radius
     ) @ sparse.kron(mean, upward)
     # Each row takes the κ-line nearest to the middle one; further out they turn back.
-    u, middle = wide.centres(0)[:, None], len(turns) // 2
+    u = wide.centres(0)[:, None]
+    middle = len(turns) // 2
     lines = heights(u)
     lines[:, middle:] = np.maximum.accumulate(lines[:, middle:], axis=1)
     lines[:, middle::-1] = np.minimum.accumulate(lines[:, middle::-1], axis=1)
     lines += 1e-9 * dw * (np.arange(len(turns)) - middle)
     places = np.array([np.interp(w, column, np.arange(len(turns))) for column in lines])
     # The band's edges are soft, so that a voxel crosses them over a few views and rows.
-    soft, slopes = 2 * max(dw, climb * step), u / radius
+    soft = 2 * max(dw, climb * step)
+    slopes = u / radius
     band = (
         np.clip((band_top(slopes, climb) - w) / soft + 0.5, 0, 1)
         + np.clip((band_top(-slopes, climb) + w) / soft + 0.5, 0, 1)
@@ -141,6 +148,7 @@ def _interpolation(places: NDArray, count: int) -> Any:
 
     places = np.clip(places, 0, count - 1 - 1e-9)
     below = (places.astype(int) + count * np.arange(len(places))[:, None]).ravel()
-    fractions, every = (places % 1).ravel(), np.arange(places.size)
+    fractions = (places % 1).ravel()
+    every = np.arange(places.size)
     entries = np.r_[1 - fractions, fractions], (np.r_[every, every], np.r_[below, below + 1])
     return csr_array(entries, shape=(places.size, count * len(places)))

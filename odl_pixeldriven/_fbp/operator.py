@@ -159,11 +159,10 @@ class _Adjoint(ArrayOperator):
 
     def __init__(self, fbp: FilteredBackProjection) -> None:
         super().__init__(fbp.range, fbp.domain, linear=True)
-        self._fbp, self._engine = fbp, fbp._engine
-        (image, *self._before), (sinogram, *after) = (
-            fbp._engine.image_weights,
-            fbp._engine.sinogram_weights,
-        )
+        self._fbp = fbp
+        self._engine = fbp._engine
+        image, *self._before = fbp._engine.image_weights
+        sinogram, *after = fbp._engine.sinogram_weights
         self._before = [np.ones_like(image), *self._before]
         self._after = [image / sinogram, *(1 / w for w in after)]
 

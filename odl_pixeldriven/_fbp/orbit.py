@@ -102,15 +102,15 @@ def _tidied(basis: NDArray, rays: Rays) -> NDArray:
 
 
 def _of_parallel_rays(rays: Rays, basis: NDArray) -> Orbit:
-    plane, axis, middles = basis[:2], basis[2:], rays.middle
+    plane = basis[:2]
+    axis = basis[2:]
+    middles = rays.middle
     inward = normalized(rays.heading @ plane.T)
     tangents = inward[:, ::-1] * [1, -1]
     # The axis is where the middle rays keep their distance from.
     middle = middles.mean(axis=0)
-    offsets, matrix = (
-        dot((middles - middle) @ plane.T, tangents),
-        np.pad(tangents, ((0, 0), (0, 1)), constant_values=1),
-    )
+    offsets = dot((middles - middle) @ plane.T, tangents)
+    matrix = np.pad(tangents, ((0, 0), (0, 1)), constant_values=1)
     centre = middle + np.linalg.lstsq(matrix, offsets)[0][:2] @ plane
     angles = np.arctan2(-inward[:, 1], -inward[:, 0])
     orbit = Orbit(centre, axis, angles, inward @ plane, tangents @ plane, None, 0 * angles)
@@ -123,23 +123,26 @@ def _of_parallel_rays(rays: Rays, basis: NDArray) -> Orbit:
 
 
 def _of_sources(rays: Rays, sources: NDArray, basis: NDArray) -> Orbit:
-    plane, axis, middle = basis[:2], basis[2:], sources.mean(axis=0)
+    plane = basis[:2]
+    axis = basis[2:]
+    middle = sources.mean(axis=0)
     size = np.abs(sources - middle).max()
     if size <= 1e-9 * np.abs(rays.origin - sources).max():
         raise ValueError(f"`ray_trafo`'s source sits on the rotation axis; {REMEDY}")
     flat = (sources - middle) @ plane.T / size
     matrix = np.pad(2 * flat, ((0, 0), (0, 1)), constant_values=1)
     shift = np.linalg.lstsq(matrix, dot(flat, flat))[0][:2]
-    radii, outward = np.linalg.norm(flat - shift, axis=1) * size, normalized(flat - shift)
-    angles, heights = (
-        np.arctan2(outward[:, 1], outward[:, 0]),
-        ((sources - middle) @ axis.T).sum(axis=1),
-    )
-    tangents, centre = outward[:, ::-1] * [-1, 1], middle + size * shift @ plane
+    radii = np.linalg.norm(flat - shift, axis=1) * size
+    outward = normalized(flat - shift)
+    angles = np.arctan2(outward[:, 1], outward[:, 0])
+    heights = ((sources - middle) @ axis.T).sum(axis=1)
+    tangents = outward[:, ::-1] * [-1, 1]
+    centre = middle + size * shift @ plane
     orbit = Orbit(centre, axis, angles, -outward @ plane, tangents @ plane, radii, 0 * heights)
     if axis.size:
         orbit = _climbing(orbit, rays, heights)
-    stray, facing = orbit.stray(rays), dot(orbit.inward, normalized(rays.middle - sources))
+    stray = orbit.stray(rays)
+    facing = dot(orbit.inward, normalized(rays.middle - sources))
     if stray > STRAY or facing.min() < 0.2:
         raise ValueError(
             f"`ray_trafo`'s sources stray by {stray:.0%} of the radius from the "
@@ -153,7 +156,8 @@ def _climbing(circle: Orbit, rays: Rays, heights: NDArray) -> Orbit:
     """Return the helix that the sources' heights follow, if they do, or else the `circle`."""
     assert rays.source is not None
     assert circle.radii is not None
-    order, angles = np.argsort(heights, kind="stable"), np.empty_like(heights)
+    order = np.argsort(heights, kind="stable")
+    angles = np.empty_like(heights)
     angles[order] = np.unwrap(circle.angles[order])
     angles -= angles.mean()
     climb = float(angles @ heights / (angles @ angles))
@@ -163,5 +167,6 @@ def _climbing(circle: Orbit, rays: Rays, heights: NDArray) -> Orbit:
     if rise < max(CLIMB * panel, 4 * np.ptp(heights - climb * angles), 1e-9 * circle.radii[0]):
         return circle
     axis = circle.axis * np.sign(climb)
-    step, climb = float(np.median(np.diff(distinct(angles).angles))), abs(climb)
+    step = float(np.median(np.diff(distinct(angles).angles)))
+    climb = abs(climb)
     return replace(circle, axis=axis, angles=angles, heights=climb * angles, climb=climb, step=step)

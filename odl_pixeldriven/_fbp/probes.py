@@ -22,14 +22,20 @@ from .scan import Scan, scan_of
 from .upright import FEWEST_HELIX_ROWS, Upright, shadow_of, spanning
 
 #: The probes' values, the radius of their ring and their own, in radii of the field of view.
-VALUES, RING, SIZE = np.array([1, -1, 1, -1, 1], "float32"), 0.52, 0.45
+VALUES = np.array([1, -1, 1, -1, 1], "float32")
+RING = 0.52
+SIZE = 0.45
 #: Coarse bins across the field of view, and across the shorter side of an off-centre detector.
-BINS, OVERLAP = 96, 8
+BINS = 96
+OVERLAP = 8
 #: The angle between coarse views, and the points at which the result is compared.
-STEP, POINTS = np.deg2rad(1.5), 700
+STEP = np.deg2rad(1.5)
+POINTS = 700
 #: The points' slab is so many radii thick, and so many rows. A helix needs far more rows, and
 #: makes up for that with bins and views that are so many times as coarse.
-SLAB, ROWS, COARSER = 0.2, 12, 1.8
+SLAB = 0.2
+ROWS = 12
+COARSER = 1.8
 #: Probes are stretched along the axis until the missing cone is at most this wide for them.
 MISSING_CONE = 0.012
 
@@ -47,7 +53,8 @@ class Probes(NamedTuple):
 
     def integrals(self, rays: Rays) -> NDArray:
         """Return their line integrals to the centres of a flat detector's bins."""
-        bins, squeeze = rays.bins, self.squeeze.T
+        bins = rays.bins
+        squeeze = self.squeeze.T
         spots = np.reshape(np.broadcast_arrays(*bins.mesh()), (len(bins.shape), -1))
         spots = (spots - bins.middle[:, None]).astype("float32")
         # From here on the probes are unit balls, and vectors are (view, coordinate, bin or probe).
@@ -60,7 +67,8 @@ class Probes(NamedTuple):
             return np.einsum("qcn,qcn->qn", x, x)
 
         def of_views(some: slice) -> NDArray:
-            ends, own = axes[some] @ spots, centres[some]
+            ends = axes[some] @ spots
+            own = centres[some]
             along = middle[some] + ends * (rays.source is not None)
             along /= np.abs(middle).max()
             length = np.sqrt(squared(along))
@@ -77,14 +85,16 @@ class Probes(NamedTuple):
 
 def probe_error(image: Grid, scan: Scan, heights: tuple[float, float]) -> float:
     """Return about the relative error of the worst probe, between two heights along the axis."""
-    orbit, fan = scan.orbit, scan.fan
+    orbit = scan.orbit
+    fan = scan.fan
     radius = min(fan.disc, max(fan.sides[1], scan.upright.reach), 0.9 * fan.radius)
     half = min((heights[1] - heights[0]) / 2, SLAB * radius / 2, orbit.climb or np.inf)
     views, height = _worst_turn(scan, heights[0] + half, heights[1] - half, half)
     coarse = _coarse(image, scan, views, radius, (height - half, height + half))
 
     basis = np.vstack([orbit.inward[0], orbit.tangents[0], orbit.axis]) * radius
-    middle, ndim = orbit.centre + height * orbit.axis.sum(axis=0), len(basis)
+    middle = orbit.centre + height * orbit.axis.sum(axis=0)
+    ndim = len(basis)
     turns = TURN * np.arange(len(VALUES)) / len(VALUES)
     ring = np.column_stack([RING * np.cos(turns), RING * np.sin(turns), np.cos(2 * turns) / 7])
     balls = Probes(middle + ring[:, :ndim] @ basis, basis.T / SIZE / radius**2)
@@ -103,7 +113,8 @@ def probe_error(image: Grid, scan: Scan, heights: tuple[float, float]) -> float:
 
 def _worst_turn(scan: Scan, low: float, high: float, half: float) -> tuple[NDArray, float]:
     """Return the views to test, and the height of a slab: on a helix, where it strays most."""
-    orbit, source = scan.orbit, scan.upright.rays.source
+    orbit = scan.orbit
+    source = scan.upright.rays.source
     if not orbit.climb or source is None:
         return np.arange(len(orbit.angles)), (low + high) / 2
     strays = np.abs(orbit.height_of(source) - orbit.heights)
@@ -115,7 +126,8 @@ def _worst_turn(scan: Scan, low: float, high: float, half: float) -> tuple[NDArr
 
 def _levelled(scan: Scan) -> Scan | None:
     """Return a circular scan with its sources moved into one plane, if they are not in it."""
-    orbit, flat = scan.orbit, scan.upright.rays
+    orbit = scan.orbit
+    flat = scan.upright.rays
     if flat.source is None or orbit.climb:
         return None
     heights = orbit.height_of(flat.source)
@@ -128,7 +140,8 @@ def _levelled(scan: Scan) -> Scan | None:
 def _sample() -> NDArray:
     """Return points spread evenly over the unit cylinder."""
     n = np.arange(POINTS) + 0.5
-    radii, turns = 0.97 * np.sqrt(n / POINTS), n * np.pi * (3 - 5**0.5)
+    radii = 0.97 * np.sqrt(n / POINTS)
+    turns = n * np.pi * (3 - 5**0.5)
     return np.column_stack([radii * np.cos(turns), radii * np.sin(turns), n * 2**0.5 % 1 * 2 - 1])
 
 
@@ -140,8 +153,11 @@ def _coarse(image: Grid, scan: Scan, views: NDArray, radius: float, heights: tup
     passes = [views[own] for own in scan.upright.take(views).passes()]
     kept = [own[_thinned(scan.orbit.angles[own], apart)] for own in passes]
     views = np.sort(np.concatenate(kept))
-    orbit, upright, fan = scan.orbit.take(views), scan.upright.take(views), scan.fan
-    flat, order = upright.rays, np.argsort(fan.offsets)
+    orbit = scan.orbit.take(views)
+    upright = scan.upright.take(views)
+    fan = scan.fan
+    flat = upright.rays
+    order = np.argsort(fan.offsets)
     columns = np.sort(
         np.interp([-1.1 * radius, 1.1 * radius], fan.offsets[order], flat.bins.centres(0)[order])
     )
@@ -149,7 +165,8 @@ def _coarse(image: Grid, scan: Scan, views: NDArray, radius: float, heights: tup
     step = min(
         max(zoom * fan.sides[0] / OVERLAP, flat.bins.step[0]), 2 * coarser * zoom * radius / BINS
     )
-    ends, steps = [columns], [step]
+    ends = [columns]
+    steps = [step]
     if orbit.climb:
         top = 1.4 * band_top(-np.abs(columns).max() / fan.radius, orbit.climb)
         ends.append(flat.bins.centres(1)[[0, -1]].clip(-top, top))

@@ -28,7 +28,8 @@ from .._geometry.gaps import (
 #: Views on both sides stand in for a gap of up to this angle, such as a few lost frames.
 BRIDGED = np.deg2rad(10) + SAME
 #: A bridged gap of over this angle is filled with turned copies of those views, this far apart.
-FILLED, FILLING = np.deg2rad(3), np.deg2rad(1)
+FILLED = np.deg2rad(3)
+FILLING = np.deg2rad(1)
 #: Over this angle, a run of views hands its lines to the views opposite as it ends.
 FADE = np.deg2rad(30)
 #: The same for this share of the detector's width.
@@ -123,7 +124,9 @@ class Coverage(NamedTuple):
 
     def presence(self, angles: NDArray) -> NDArray:
         """Return 1 deep inside a run, passing smoothly to 0 at its ends."""
-        own, steps, found = self.views.angles, self.steps, np.zeros(np.shape(angles))
+        own = self.views.angles
+        steps = self.steps
+        found = np.zeros(np.shape(angles))
         if not self.open.any():
             return found + 1
         edges = np.flatnonzero(self.open)  # the widest gap is the first, and the last
@@ -147,7 +150,8 @@ class Coverage(NamedTuple):
         unseen = self.presence(angles) + self.presence(opposite) == 0
         seen_at = (np.flatnonzero(~np.tile(row, 2)) for row in unseen)
         widest = max(np.diff(at).max() - 1 if at.size else count for at in seen_at)
-        wedge, slack = widest * self.period / count, 2 * min(np.median(self.steps), 0.75 * BRIDGED)
+        wedge = widest * self.period / count
+        slack = 2 * min(np.median(self.steps), 0.75 * BRIDGED)
         return float(wedge) if np.isinf(fan.radius) or wedge > slack else 0.0
 
 
@@ -162,7 +166,8 @@ class Pass(NamedTuple):
 def coverage_of(angles: NDArray, fan: Fan, alone: bool) -> Coverage:
     """Return the coverage of a pass, which may be `alone` in its scan."""
     turn = coverage = Coverage.of(angles, TURN)
-    parallel, few_gaps = np.isinf(fan.radius), turn.gaps.max() <= BRIDGED
+    parallel = np.isinf(fan.radius)
+    few_gaps = turn.gaps.max() <= BRIDGED
     if alone and parallel and not (few_gaps or (fan.lopsided and turn.sparse)):
         coverage = Coverage.of(angles, TURN / 2)  # the other rays fall between these views
     if coverage.open.any() and coverage.sparse and (fan.lopsided or coverage.missing(fan)):

@@ -60,7 +60,9 @@ class Scan:
         turned copies, which interpolates the data across it.
         """
         kept = np.ones(len(self.gains))
-        views, turns, shares = [np.arange(len(kept))], [0 * kept], [kept]
+        views = [np.arange(len(kept))]
+        turns = [0 * kept]
+        shares = [kept]
         for view, side in np.argwhere(self.holes[:, :2]):
             hole, cell = self.holes[view, [side, 2]]
             count = round(hole / FILLING)
@@ -77,7 +79,8 @@ class Scan:
 
     def needed_for(self, views: NDArray, rows: slice) -> tuple["Scan", NDArray, slice]:
         """Return the scan for some views and flat rows, and the data's that it needs."""
-        views, count = np.unique(views), self.upright.rays.bins.shape[1]
+        views = np.unique(views)
+        count = self.upright.rays.bins.shape[1]
         if self.orbit.climb:  # its filter runs across the rows, and takes the neighbouring views
             numbers = distinct(self.orbit.angles).which
             views = np.flatnonzero(
@@ -91,18 +94,21 @@ class Scan:
     def _take(self, views: NDArray) -> "Scan":
         """Return some of the views, with the weights that they have in the whole."""
         weights = [part(w, views) for w in self.weights]
-        upright, orbit = self.upright.take(views), self.orbit.take(views)
+        upright = self.upright.take(views)
+        orbit = self.orbit.take(views)
         per_view = {"gains": self.gains[views], "holes": self.holes[views], "passes": []}
         return replace(self, orbit=orbit, upright=upright, weights=weights, **per_view)
 
     def _cropped(self, rows: slice) -> tuple["Scan", slice]:
         """Return the scan of some flat rows, and the measured rows that these need."""
         old = self.upright
-        flat, needed = replace(old.rays, bins=old.rays.bins.cut(rows)), rows
+        flat = replace(old.rays, bins=old.rays.bins.cut(rows))
+        needed = rows
         upright = replace(old, measured=flat, rays=flat)
         if old.rays is not old.measured:
             # Rows map to curves that bend little, so a few columns and a margin find their ends.
-            (width, height), bins = flat.bins.shape, flat.bins
+            width, height = flat.bins.shape
+            bins = flat.bins
             few = Grid(
                 bins.first, bins.step * [max(width - 1, 1) / 16, max(height - 1, 1)], (17, 2)
             )
@@ -122,16 +128,20 @@ def scan_of(
     image: Grid, orbit: Orbit, upright: Upright, padding: Any, whole: Scan | None = None
 ) -> Scan:
     """Work out the weights of a scan. A thinned copy keeps the decisions made for the `whole`."""
-    flat, (disc, corners) = upright.rays, orbit.reach(image)
+    flat = upright.rays
+    disc, corners = orbit.reach(image)
     view = _typical_view(flat, orbit)
     u = flat.bins.centres(0)[None]
-    directions, points = view.directions(u)[0], view.points(u)[0]
+    directions = view.directions(u)[0]
+    points = view.points(u)[0]
     # In the typical view, the rays run along y and the source moves along x.
     offsets = points[:, 0] * directions[:, 1] - points[:, 1] * directions[:, 0]
     fan = Fan(offsets, np.inf if orbit.radii is None else float(orbit.radii.mean()), disc, corners)
-    holes, passes = np.zeros((len(orbit.angles), 3)), []
+    holes = np.zeros((len(orbit.angles), 3))
+    passes = []
     if orbit.climb:
-        weights, gains = [np.ones((1, 1))], helix_cells(orbit.angles) / (2 * np.pi)
+        weights = [np.ones((1, 1))]
+        gains = helix_cells(orbit.angles) / (2 * np.pi)
     else:
         passes = _passes(orbit, upright, fan, whole)
         weights = [ray_weights(passes, offsets), directions[None, :, 1]]
@@ -158,7 +168,9 @@ def scan_of(
 
 
 def _passes(orbit: Orbit, upright: Upright, fan: Fan, whole: Scan | None) -> list[Pass]:
-    groups, columns, passes = upright.passes(), upright.rays.bins.centres(0), []
+    groups = upright.passes()
+    columns = upright.rays.bins.centres(0)
+    passes = []
     for n, views in enumerate(groups):
         first, last = upright.ends[views[0], 0]
         ends = np.linspace(first, last, len(columns))
@@ -179,7 +191,8 @@ def _typical_view(flat: Rays, orbit: Orbit) -> Rays:
         return (vectors[:, None] @ basis).mean(axis=0)
 
     source = None if flat.source is None else seen(flat.source - orbit.centre)
-    origin, axes = seen(flat.origin - orbit.centre), seen(flat.axes[:, 0])[None]
+    origin = seen(flat.origin - orbit.centre)
+    axes = seen(flat.axes[:, 0])[None]
     return Rays(
         origin,
         axes,
@@ -198,7 +211,8 @@ def _margins(view: Rays, fan: Fan, padding: Any) -> tuple[tuple[int, int], int]:
     radius, spare = (min(fan.corners, 0.9 * fan.radius), 2) if padding else (fan.sides[1], 0)
     turn = np.linspace(0, 2 * np.pi, 721)
     shadow = view.parameters(radius * np.stack([np.cos(turn), np.sin(turn)], axis=-1)[None])
-    index, count = (shadow - view.bins.first) / view.bins.step, view.bins.shape[0]
+    index = (shadow - view.bins.first) / view.bins.step
+    count = view.bins.shape[0]
     run_out = round(RUN_OUT * count * 2 * fan.sides[1] / sum(fan.sides)) if padding == "edge" else 0
     wanted = np.round([spare - index.min(), index.max() + spare + 1 - count])
     before, after = np.clip(wanted, 0, 2 * count).astype(int).tolist()

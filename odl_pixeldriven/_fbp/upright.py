@@ -15,7 +15,8 @@ FEWEST_HELIX_ROWS = 32
 #: Views that are the same to this many bins, as seen from their place on the orbit, are alike.
 ALIKE = 1e-4
 #: A detector that is moved by this share of its width, for at least so many views, starts a pass.
-MOVED, SHORTEST_PASS = 0.1, 8
+MOVED = 0.1
+SHORTEST_PASS = 8
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,9 @@ def upright_for(image: Grid, rays: Rays, orbit: Orbit) -> Upright:
         ends[views, 0] = ends[views, 0, 0].max(), ends[views, 0, 1].min()
     if (ends[:, 0, 1] <= ends[:, 0, 0]).any():
         raise ValueError(f"`ray_trafo`'s detector does not see the rotation axis; {REMEDY}")
-    low, high, steps = [ends[:, 0].min()], [ends[:, 0].max()], _steps(rays, flat)
+    low = [ends[:, 0].min()]
+    high = [ends[:, 0].max()]
+    steps = _steps(rays, flat)
     if ndim == 3:
         rows, steps[1] = _rows(found[..., 1], steps[1], image, flat, orbit)
         low, high = [*low, rows[0]], [*high, rows[1]]
@@ -150,7 +153,8 @@ def _ends(outline: NDArray) -> NDArray:
 
 def _passes(columns: NDArray) -> list[NDArray]:
     """Group the views by where their detector stands, given the ends of each."""
-    middles, width = columns.mean(axis=1), np.median(np.diff(columns))
+    middles = columns.mean(axis=1)
+    width = np.median(np.diff(columns))
     order = np.argsort(middles)
     passes = np.split(order, np.flatnonzero(np.diff(middles[order]) > MOVED * width) + 1)
     return passes if min(map(len, passes)) >= SHORTEST_PASS else [order]
@@ -158,7 +162,8 @@ def _passes(columns: NDArray) -> list[NDArray]:
 
 def _steps(rays: Rays, flat: Rays) -> NDArray:
     """Return flat steps that each move by one measured bin, in the middle of the first view."""
-    rays, flat = rays.take(slice(1)), flat.take(slice(1))
+    rays = rays.take(slice(1))
+    flat = flat.take(slice(1))
     found, zoom = flat.hits(rays.middle[None])
     nudge = 1e-4 * np.linalg.norm(rays.axes[0, 0]) * rays.bins.step[0] * zoom.item()
     nudge *= rays.curvature or 1

@@ -26,7 +26,8 @@ def read_angles(angles: ArrayLike, degrees: bool, *, helical: bool = False) -> N
 def look_like_degrees(angles: NDArray) -> bool:
     """Tell whether angles make more sense as degrees than as radians."""
     golden = np.pi * (5**0.5 - 1) * np.array([0.5, 1, (5**0.5 - 1) / 2])
-    steps, span = np.diff(distinct(angles).angles), np.ptp(angles)
+    steps = np.diff(distinct(angles).angles)
+    span = np.ptp(angles)
     if steps.size and np.isclose(steps[:, None], golden, rtol=1e-3).all(axis=0).any():
         return False
     if (angles == np.round(angles)).all():

@@ -32,7 +32,8 @@ class Shape(NamedTuple):
 
     def chords(self, points: NDArray, directions: NDArray) -> NDArray:
         """Return the lengths inside of the lines through `points`."""
-        start, along = (points - self.centre) @ self.squeeze, directions @ self.squeeze
+        start = (points - self.centre) @ self.squeeze
+        along = directions @ self.squeeze
         speed = dot(along, along)
         return 2 * np.sqrt(np.maximum(speed - cross(start, along) ** 2, 0)) / speed
 
@@ -40,7 +41,8 @@ class Shape(NamedTuple):
         """Return the two points where the rays of one view touch the rim."""
         if view.source is None:
             along = view.heading[0] @ self.squeeze
-            middle, side = np.zeros(2), along / np.linalg.norm(along)
+            middle = np.zeros(2)
+            side = along / np.linalg.norm(along)
         else:
             source = (view.source[0] - self.centre) @ self.squeeze
             middle = source / (source @ source)
@@ -52,7 +54,8 @@ class Shape(NamedTuple):
 
 def _wedge_areas(start: NDArray, edge: NDArray) -> NDArray:
     """Return the signed area that the unit disc shares with each triangle of 0 and an edge."""
-    length, foot = dot(edge, edge), -dot(start, edge)
+    length = dot(edge, edge)
+    foot = -dot(start, edge)
     half = np.sqrt(np.maximum(length - cross(start, edge) ** 2, 0))
     enter, leave = (
         start + np.clip((foot + s * half) / length, 0, 1)[..., None] * edge for s in (-1, 1)
@@ -65,7 +68,8 @@ def _wedge_areas(start: NDArray, edge: NDArray) -> NDArray:
 
 def integrals(shapes: list[Shape], rays: Rays, u: NDArray) -> NDArray:
     """Return the line integrals along the rays to the detector parameters `u`."""
-    points, directions = rays.points(u), rays.directions(u)
+    points = rays.points(u)
+    directions = rays.directions(u)
     return np.sum([shape.value * shape.chords(points, directions) for shape in shapes], axis=0)
 
 

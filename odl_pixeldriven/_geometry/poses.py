@@ -43,7 +43,8 @@ class Alignment(NamedTuple):
 def vectors_of(rays: Rays) -> Vectors:
     """Return new arrays with the poses of a flat detector."""
     steps = rays.axes * rays.bins.step[:, None]
-    centres, v = rays.middle.copy(), steps[:, 1] if len(steps[0]) > 1 else None
+    centres = rays.middle.copy()
+    v = steps[:, 1] if len(steps[0]) > 1 else None
     if rays.source is None:
         return Vectors(centres, steps[:, 0], v, None, rays.heading.copy())
     return Vectors(centres, steps[:, 0], v, rays.source.copy(), None)
@@ -57,7 +58,8 @@ def vectors_from_matrices(matrices: NDArray, image: Grid, bins: tuple[int, ...])
     # Count bins from the detector's middle, and points from the image's.
     shifts = matrices[..., -1] / sizes[..., 0] + linear @ image.middle
     half = (np.array(bins) - 1) / 2
-    rows, depth = linear[:, :-1] - half[:, None] * linear[:, -1:], shifts[:, -1]
+    rows = linear[:, :-1] - half[:, None] * linear[:, -1:]
+    depth = shifts[:, -1]
     slope = np.abs(linear[:, -1]) @ image.size
     parallel = slope <= 1e-12 * np.abs(depth)
     if (level := np.abs(depth) <= 1e-12 * slope).any():
@@ -67,7 +69,8 @@ def vectors_from_matrices(matrices: NDArray, image: Grid, bins: tuple[int, ...])
         )
     if parallel.any() != parallel.all():
         raise ValueError("`matrices` mix parallel and divergent views; build an operator for each")
-    rows, last = rows / depth[:, None, None], linear[:, -1] / depth[:, None]
+    rows = rows / depth[:, None, None]
+    last = linear[:, -1] / depth[:, None]
     if parallel.all():
         last = rows[:, 0, ::-1] * [-1, 1] if len(bins) == 1 else np.cross(rows[:, 1], rows[:, 0])
     square = np.concatenate([rows, last[:, None]], axis=1)
@@ -79,7 +82,8 @@ def vectors_from_matrices(matrices: NDArray, image: Grid, bins: tuple[int, ...])
             "that it maps a point to (bin, row, 1), up to a factor"
         )
     columns = np.linalg.inv(square).mT  # the steps of the bins, and the ray to the middle one
-    steps, ray = columns[:, :-1], columns[:, -1]
+    steps = columns[:, :-1]
+    ray = columns[:, -1]
     off_middle = shifts[:, :-1] / depth[:, None] - half
     centres = image.middle - (off_middle[..., None] * steps).sum(axis=1)
     v = steps[:, 1] if len(bins) > 1 else None
@@ -101,18 +105,18 @@ class VectorGeometry(tomo.Geometry):
 
     def __init__(self, vectors: Vectors, bins: tuple[int, ...]) -> None:
         steps = np.stack([vectors.u] if vectors.v is None else [vectors.u, vectors.v], axis=1)
-        widths, count, ndim = np.sqrt(dot(steps, steps)).mean(axis=0), len(steps), len(bins) + 1
+        widths = np.sqrt(dot(steps, steps)).mean(axis=0)
+        count = len(steps)
+        ndim = len(bins) + 1
         partition = odl.uniform_partition(-widths * bins / 2, widths * bins / 2, bins)
         if ndim == 2:
             detector = tomo.Flat1dDetector(partition, (1, 0))
         else:
             detector = tomo.Flat2dDetector(partition, [(1, 0, 0), (0, 1, 0)])
         super().__init__(ndim, odl.uniform_partition(-0.5, count - 0.5, count), detector)
-        self._centres, self._axes, self._sources = (
-            vectors.centres,
-            steps / widths[:, None],
-            vectors.sources,
-        )
+        self._centres = vectors.centres
+        self._axes = steps / widths[:, None]
+        self._sources = vectors.sources
         self._directions = None if vectors.directions is None else normalized(vectors.directions)
 
     @property

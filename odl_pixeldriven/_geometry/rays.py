@@ -46,7 +46,8 @@ class Rays:
     def take(self, views: NDArray | slice) -> "Rays":
         """Return some of the views."""
         source, direction = (x if x is None else x[views] for x in (self.source, self.direction))
-        origin, axes = self.origin[views], self.axes[views]
+        origin = self.origin[views]
+        axes = self.axes[views]
         return replace(self, origin=origin, axes=axes, source=source, direction=direction)
 
     def turned(self, centre: NDArray, angles: NDArray, axis: NDArray | None = None) -> "Rays":
@@ -60,8 +61,10 @@ class Rays:
                 None if vectors is None else vectors + ((vectors - about)[:, None] @ change)[:, 0]
             )
 
-        origin, source = turn(self.origin, centre), turn(self.source, centre)
-        axes, direction = self.axes + self.axes @ change, turn(self.direction)
+        origin = turn(self.origin, centre)
+        source = turn(self.source, centre)
+        axes = self.axes + self.axes @ change
+        direction = turn(self.direction)
         return replace(self, origin=origin, axes=axes, source=source, direction=direction)
 
     @cached_property
@@ -111,12 +114,15 @@ class Rays:
     def arc_axes(self, u: NDArray | float) -> tuple[NDArray, NDArray]:
         """Return an arc's unit tangents and outward normals, at parameters as for `points`."""
         cos, sin = (f(np.atleast_2d(u))[..., None] for f in (np.cos, np.sin))
-        axis, normal = self.axes[:, :1], self.normal[:, None]
+        axis = self.axes[:, :1]
+        normal = self.normal[:, None]
         return cos * axis - sin * normal, sin * axis + cos * normal
 
     def points(self, u: NDArray) -> NDArray:
         """Return the points along the first axis, at parameters of shape (views or 1, n)."""
-        origin, axis, u = self.origin[:, None], self.axes[:, :1], u[..., None]
+        origin = self.origin[:, None]
+        axis = self.axes[:, :1]
+        u = u[..., None]
         if self.curvature is None:
             return origin + u * axis
         sag = 2 * np.sin(u / 2) ** 2
@@ -136,13 +142,16 @@ class Rays:
         if self.source is None:
             found = (points - self.origin[:, None]) @ self.duals.mT
             return found, np.ones(found.shape[:2])
-        rays, start = points - self.source[:, None], (self.source - self.origin)[:, None]
+        rays = points - self.source[:, None]
+        start = (self.source - self.origin)[:, None]
         if self.curvature is None:
             zoom = -dot(start, self.heading[:, None]) / dot(rays, self.heading[:, None])
             return (start + zoom[..., None] * rays) @ self.duals.mT, zoom
         basis = np.concatenate(self.arc_axes(self.bins.middle[0]), axis=1).mT / self.curvature
-        flat, away = rays @ basis, (start + self.curvature * self.normal[:, None]) @ basis
-        a, b = dot(flat, flat), dot(flat, away)
+        flat = rays @ basis
+        away = (start + self.curvature * self.normal[:, None]) @ basis
+        a = dot(flat, flat)
+        b = dot(flat, away)
         root = np.sqrt(b * b - a * (dot(away, away) - 1))
         # The far or the near intersection, as for the ray to the middle.
         zoom = (np.sign(1 - away[..., 1]) * root - b) / a

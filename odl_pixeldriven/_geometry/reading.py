@@ -108,7 +108,8 @@ def _is_odls(geometry: Any) -> bool:
 
 
 def _circle(geometry: Any, source: NDArray) -> Circle:
-    centre, radius = np.array(geometry.translation), float(geometry.src_radius)
+    centre = np.array(geometry.translation)
+    radius = float(geometry.src_radius)
     nearest = float(np.linalg.norm(source - centre, axis=1).min())
     # Without shifts, keep the exact radius: it decides about pixels that lie on the circle.
     return Circle(centre, radius if abs(nearest - radius) < 1e-12 * nearest else nearest)

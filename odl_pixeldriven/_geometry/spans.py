@@ -33,7 +33,8 @@ def _keep_in_circle(image: Grid, circle: Circle, spans: NDArray) -> None:
 
 
 def _keep_in_front(image: Grid, fronts: Fronts, area: bool, spans: NDArray) -> None:
-    slopes, count = fronts.headings * image.step, image.shape[-1]
+    slopes = fronts.headings * image.step
+    count = image.shape[-1]
     # A pixel within rounding of a source's plane counts as level with it.
     offsets = image.first - fronts.sources
     starts = dot(fronts.headings, offsets) - 1e-10 * (np.abs(offsets) + image.size).max(axis=1)

@@ -34,7 +34,8 @@ def steps_of(image: Grid, rays: Rays) -> Steps:
     with np.errstate(all="ignore"):
         if rays.source is None:
             steps = np.abs(rays.duals * image.step / rays.bins.step[:, None]).transpose(1, 2, 0)
-            found, distance = (steps, steps, steps[-1, -1], steps[-1, :-1] / steps[-1, -1]), np.inf
+            found = (steps, steps, steps[-1, -1], steps[-1, :-1] / steps[-1, -1])
+            distance = np.inf
         else:
             found = (_on_flat if rays.curvature is None else _on_arc)(image, rays, rays.source)
             offsets = (rays.source - image.middle) / image.step
@@ -65,16 +66,23 @@ def _on_flat(image: Grid, rays: Rays, source: NDArray) -> tuple[NDArray, ...]:
     ``dU - t dB`` and ``1 / B``. At a fixed depth that is largest on an edge of the image. Along an
     edge, both factors are linear in one parameter, so Bernstein's coefficients bound the product.
     """
-    corners, bins, towards = image.corners(), rays.bins, rays.origin - source
-    points, heading = np.vstack([corners, image.middle]), rays.heading
+    corners = image.corners()
+    bins = rays.bins
+    towards = rays.origin - source
+    points = np.vstack([corners, image.middle])
+    heading = rays.heading
     depth = _at(points, heading, source)
-    inverse, d_depth = np.where(depth > 0, 1 / depth, np.inf), (heading * image.step).T.copy()
+    inverse = np.where(depth > 0, 1 / depth, np.inf)
+    d_depth = (heading * image.step).T.copy()
     edges = [(i, j) for i, j in combinations(range(len(corners)), 2) if (i ^ j).bit_count() == 1]
-    nearest, typical, longest = inverse[:-1].max(axis=0), [], []
+    nearest = inverse[:-1].max(axis=0)
+    typical = []
+    longest = []
     for axis, duals in enumerate(rays.duals.transpose(1, 0, 2)):
         # Positions count bins from the foot of the source's perpendicular.
         scaled = duals * (dot(towards, heading) / bins.step[axis])[:, None]
-        t, d_position = _at(points, scaled, source) * inverse, (scaled * image.step).T.copy()
+        t = _at(points, scaled, source) * inverse
+        d_position = (scaled * image.step).T.copy()
         rates = d_position - t[:, None] * d_depth
         typical.append(np.abs(rates[-1]) * inverse[-1])
         anywhere = (np.abs(rates[:-1]) * inverse[:-1, None]).max(axis=0)
@@ -100,7 +108,10 @@ def _on_arc(image: Grid, rays: Rays, source: NDArray) -> tuple[NDArray, ...]:
     further ``1 / cos β`` along the arc.
     """
     assert rays.curvature is not None
-    radius, bins, corners, up = rays.curvature, rays.bins, image.corners(), rays.axes[:, 1:]
+    radius = rays.curvature
+    bins = rays.bins
+    corners = image.corners()
+    up = rays.axes[:, 1:]
 
     def level(vectors: NDArray) -> NDArray:
         return vectors - (dot(up, vectors[:, None])[..., None] * up).sum(axis=1)
@@ -114,21 +125,25 @@ def _on_arc(image: Grid, rays: Rays, source: NDArray) -> tuple[NDArray, ...]:
     to_middle = length(level(image.middle - source))
     # With the source at `away` from the arc's centre, ``L cos β = radius - away · normal``.
     away = level(source - rays.origin) + radius * rays.normal
-    spin, apart = np.arctan2(dot(away, rays.axes[:, 0]), dot(away, rays.normal)), length(away)
+    spin = np.arctan2(dot(away, rays.axes[:, 0]), dot(away, rays.normal))
+    apart = length(away)
     off = np.abs((bins.middle[0] - spin + np.pi) % (2 * np.pi) - np.pi)
     half = bins.size[0] / 2 + FRINGE * bins.step[0]
     turns = np.array([np.maximum(off - half, 0), np.minimum(off + half, np.pi), off])
     normal = np.abs(radius - apart * np.cos(turns))
     squares = np.maximum(radius**2 + apart**2 - 2 * radius * apart * np.cos(turns), 0)
-    zoom, stretch = np.sqrt(squares), squares / normal / (radius * bins.step[0])
+    zoom = np.sqrt(squares)
+    stretch = squares / normal / (radius * bins.step[0])
     upward = np.abs(up).sum(axis=1).T * image.step[:, None]
     across = np.sqrt(np.maximum(image.step[:, None] ** 2 - upward**2, 0))
     # In the turn's cosine, ``L / cos β`` is convex and ``L`` monotonic, so the ends bound both.
-    typical, longest = [across * stretch[2] / to_middle], [across * stretch.max(axis=0) / nearest]
+    typical = [across * stretch[2] / to_middle]
+    longest = [across * stretch.max(axis=0) / nearest]
     if len(image.shape) == 2:
         return np.array(typical), np.array(longest), 0 * nearest, nearest * np.inf
     # A step toward the source also lifts a point, by its height on the panel over ``L cos β``.
-    most, heights = zoom.max(axis=0) / nearest, np.abs(_at(corners, up[:, 0], source)).max(axis=0)
+    most = zoom.max(axis=0) / nearest
+    heights = np.abs(_at(corners, up[:, 0], source)).max(axis=0)
     top = np.abs(dot(rays.middle - source, up[:, 0])) + bins.size[1] / 2 + FRINGE * bins.step[1]
     top += most * image.step.max() * (1 + top / normal.min(axis=0))
     lift = across * np.minimum(most * heights, top) / normal.min(axis=0)

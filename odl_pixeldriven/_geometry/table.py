@@ -67,7 +67,8 @@ def build_table(
         )
     if gains is not None:
         factor = _per_view(np.positive, rays, [(gains, 10 * gains.max())])
-    spans, steps = spans_of(image, rays.field, area), steps_of(image, rays)
+    spans = spans_of(image, rays.field, area)
+    steps = steps_of(image, rays)
     return Table(beam, views, image.shape, rays.bins.shape, factor, spans, steps)
 
 
@@ -130,11 +131,14 @@ def _parallel(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
 
 def _flat(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
     assert rays.source is not None
-    towards, unit, bins = rays.origin - rays.source, typical_depth(image, rays), rays.bins
+    towards = rays.origin - rays.source
+    unit = typical_depth(image, rays)
+    bins = rays.bins
     distance = dot(towards, rays.heading)
     foot = -dot(rays.duals, towards[:, None])  # the parameters straight across the source
     depth = _forms(image, rays.heading[:, None], rays.source) / unit
-    offset, scale = (foot - bins.first) / bins.step + shift, distance[:, None] / bins.step / unit
+    offset = (foot - bins.first) / bins.step + shift
+    scale = distance[:, None] / bins.step / unit
     positions = _forms(image, rays.duals, rays.source) * scale[..., None]
     # Dividing by a small depth undoes this sum and magnifies its rounding, so it is rounded once.
     positions = _multiply_add(offset[..., None], depth, positions)
@@ -142,7 +146,8 @@ def _flat(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
     gain = (distance / unit) ** len(bins.shape) * image.step.prod() / rays.bin_size
     lengths = np.sqrt(dot(rays.axes, rays.axes))
     skew = dot(rays.axes[:, 0], rays.axes[:, -1]) / (lengths[:, 0] * lengths[:, -1])
-    lengths, mesh = lengths / distance[:, None], bins.mesh()
+    lengths = lengths / distance[:, None]
+    mesh = bins.mesh()
 
     def factor(gain: NDArray, skew: NDArray, *numbers: NDArray) -> NDArray:
         u = mesh[0] * numbers[0] - numbers[len(mesh)]
@@ -160,7 +165,9 @@ def _flat(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
 def _multiply_add(a: NDArray, b: NDArray, c: NDArray) -> NDArray:
     """Return ``a b + c`` rounded once, by Dekker's exact product and Knuth's exact sum."""
     a_high, b_high = (x * 134217729 - (x * 134217729 - x) for x in (a, b))  # 26 bits each
-    a_low, b_low, product = a - a_high, b - b_high, a * b
+    a_low = a - a_high
+    b_low = b - b_high
+    product = a * b
     lost = a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
     total = product + c
     added = total - product
@@ -175,7 +182,9 @@ def _arc(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
     """
     assert rays.source is not None
     assert rays.curvature is not None
-    (step,), (count,), radius = rays.bins.step, rays.bins.shape, rays.curvature
+    (step,) = rays.bins.step
+    (count,) = rays.bins.shape
+    radius = rays.curvature
     towards, tangent, outward = _arc_middle(rays)
     unit = radius * typical_depth(image, rays) * np.sign(cross(towards, tangent))
     vectors = np.stack([towards - 2 * radius * outward, -radius * tangent, towards], axis=1)
@@ -188,7 +197,9 @@ def _arc(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
 def _cylinder(image: Grid, rays: Rays, shift: float) -> tuple[NDArray, Factor]:
     assert rays.source is not None
     assert rays.curvature is not None
-    bins, radius, upward = rays.bins, rays.curvature, rays.axes[:, 1]
+    bins = rays.bins
+    radius = rays.curvature
+    upward = rays.axes[:, 1]
     towards, tangent, outward = _arc_middle(rays)
     vectors = np.stack([outward / radius, tangent / radius, upward / bins.step[1]], axis=1)
     along, out, up = (dot(towards, axis) for axis in (tangent, outward, upward))
@@ -210,8 +221,10 @@ def _arc_middle(rays: Rays) -> tuple[NDArray, NDArray, NDArray]:
 def _ray_lengths(rays: Rays, gain: float) -> Factor:
     """Return the distances from the source to a curved detector's bins, times `gain`."""
     assert rays.curvature is not None
-    radius, (u, *heights) = rays.curvature, rays.bins.mesh()
-    angle, (towards, *axes) = u - rays.bins.middle[0], _arc_middle(rays)
+    radius = rays.curvature
+    u, *heights = rays.bins.mesh()
+    angle = u - rays.bins.middle[0]
+    towards, *axes = _arc_middle(rays)
 
     def factor(along: NDArray, out: NDArray, *up: NDArray) -> NDArray:
         sag = 2 * radius * np.sin(angle / 2) ** 2

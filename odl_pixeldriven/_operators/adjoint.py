@@ -18,7 +18,8 @@ class PixelDrivenBackProjection(ArrayOperator):
 
     def __init__(self, transform: ArrayOperator) -> None:
         super().__init__(transform.range, transform.domain, linear=True)
-        self._transform, self._engine = transform, transform._engine
+        self._transform = transform
+        self._engine = transform._engine
 
     @property
     def adjoint(self) -> ArrayOperator:

@@ -49,7 +49,9 @@ class ArrayOperator(odl.Operator):
                 f"unknown arguments {sorted(kwargs)}; a call takes `out` and `progress`"
             )
         result = self.range.element() if out is None else out
-        given, target, dtype = as_numpy(x), as_numpy(result), dtype_of(self.range)
+        given = as_numpy(x)
+        target = as_numpy(result)
+        dtype = dtype_of(self.range)
         if not target.flags.writeable or 0 in _strides_in_use(target):
             raise ValueError("`out` is read-only; pass a writable element, or leave `out` out")
         if given.dtype != dtype or not given.flags.aligned or np.may_share_memory(given, target):
@@ -76,7 +78,8 @@ class ArrayOperator(odl.Operator):
     def _multiply_batch(self, x: NDArray, out: NDArray, transposed: bool) -> None:
         """Apply the matrix or its transpose to each array along the first axis."""
         multiply = self._multiply_transposed if transposed else self._multiply
-        work, threads = self._engine.work, self._engine.projector.threads
+        work = self._engine.work
+        threads = self._engine.projector.threads
         spread(lambda n, _: multiply(x[n], out[n]), len(x), work, threads)
 
 

@@ -88,7 +88,9 @@ def _range_for(
     vol_space: Any, geometry: Any, choices: Choices, rows: NDArray | None
 ) -> tuple[Any, NDArray]:
     """Return the space of the sinograms, and the weight of each view."""
-    proj_space, choice, detector = choices.proj_space, choices.angle_weights, geometry.det_partition
+    proj_space = choices.proj_space
+    choice = choices.angle_weights
+    detector = geometry.det_partition
     default = isinstance(choice, str) and choice == "cells"
     if proj_space is not None and not default:
         raise ValueError(
@@ -107,7 +109,8 @@ def _range_for(
     if proj_space is not None:
         check_proj_space(proj_space, vol_space, views.shape + detector.shape)
         return proj_space, weights
-    used, bins = weights if weighted else np.ones_like(weights), grid_of(detector, "det_partition")
+    used = weights if weighted else np.ones_like(weights)
+    bins = grid_of(detector, "det_partition")
     return sinogram_space(vol_space, views, detector, bins, used), weights
 
 

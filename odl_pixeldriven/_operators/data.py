@@ -46,7 +46,8 @@ def check_finite(values: NDArray, mask: NDArray | None, name: str, first: Any = 
 
 
 def _read_ray_weights(given: Any, engine: Engine) -> Any:
-    array, shape = given if hasattr(given, "dask") else as_numpy(given), engine.setup.range.shape
+    array = given if hasattr(given, "dask") else as_numpy(given)
+    shape = engine.setup.range.shape
     try:
         whole = np.broadcast_to(array, shape)
     except ValueError:

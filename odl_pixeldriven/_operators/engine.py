@@ -121,7 +121,8 @@ class Engine:
         if self.options.period:
             start += np.random.default_rng(0).standard_normal(start.shape, start.dtype)
         sinogram = np.empty(self.flat_shape, start.dtype)
-        (relative, *weights), size = self.adjoint_weights, 0.0
+        relative, *weights = self.adjoint_weights
+        size = 0.0
 
         def normal(image: NDArray, out: NDArray) -> float:
             nonlocal size

@@ -21,7 +21,9 @@ FEWEST_BINS = 8
 WIDEST_POINT = 1.25
 #: The same next to the source, and in 3D for cones, whose slices beat against the rows in every
 #: view, and for parallel rays.
-WIDEST_NEAR_SOURCE, WIDEST_IN_CONE, WIDEST_IN_3D = 3.4, 0.6, 1.1
+WIDEST_NEAR_SOURCE = 3.4
+WIDEST_IN_CONE = 0.6
+WIDEST_IN_3D = 1.1
 #: The ripple that deserves a warning.
 WORST_RIPPLE = 0.03
 #: The same for areas, whose estimate leaves out the model's other errors.
@@ -63,7 +65,8 @@ def choose_model(pixel: str, profile: str | None, image: Grid, rays: Rays) -> Mo
 def model_fault(model: Model, image: Grid, rays: Rays) -> str | None:
     """Say why a model's projections will be several percent off, if they will."""
     image, rays = in_plane(image, rays)
-    ratios, solid = pixel_ratios(image, rays), len(image.shape) == 3
+    ratios = pixel_ratios(image, rays)
+    solid = len(image.shape) == 3
     if solid and model.profile != "box" and (rows := _spanned_bins(image, rays).min()) < 4:
         return (
             f"the volume is only {rows:.3g} bins across, so the {model.profile} profile loses much "
@@ -101,7 +104,8 @@ def _area_ripple(image: Grid, rays: Rays, degree: int) -> float:
     if not np.isfinite(steps).all():
         return 0.0
     # Through a Gaussian of these widths a wave averages out, unless the rays keep to its fronts.
-    widths, frequencies = np.maximum(image.size / 8, image.step), waves / image.step
+    widths = np.maximum(image.size / 8, image.step)
+    frequencies = waves / image.step
     path = 2 * np.pi / np.linalg.norm(along / widths, axis=1, keepdims=True)
     turns = 0 * widths if rays.source is None else widths / _mean_depth(image, rays)
     spread = 1 + path**2 * (frequencies**2 @ turns**2)

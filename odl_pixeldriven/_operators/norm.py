@@ -27,7 +27,8 @@ def lanczos(
     ``x[n]``. ``advance(n, a, b, c)`` makes ``a M x[n] + b x[n] + c x[n - 1]`` the next vector, and
     returns its squares. The vectors are not normalised, which saves a pass over them.
     """
-    lengths, diagonal = [math.sqrt(squares)], []
+    lengths = [math.sqrt(squares)]
+    diagonal = []
     beside: list[float] = []
     for n in range(pairs):
         diagonal.append(product(n) / lengths[n] ** 2)
@@ -55,7 +56,8 @@ def largest_eigenvalue(
     ``normal(x, out)`` writes the product with `x`, divided by a fixed scale, and returns that
     scale's root. The operator is symmetric for the inner product with the given `weights`.
     """
-    x, roots = [start, np.empty_like(start), np.zeros(start.shape, start.dtype)], []
+    x = [start, np.empty_like(start), np.zeros(start.shape, start.dtype)]
+    roots = []
 
     def dot(rows: slice, first: int, second: int) -> float:
         return inner(x[first % 3][rows], x[second % 3][rows], [part(w, rows) for w in weights])
@@ -78,7 +80,8 @@ def largest_eigenvalue(
 
 def inner(x: NDArray, y: NDArray, weights: Factors) -> float:
     """Return the weighted sum of the products, in float64 and without a large temporary array."""
-    total, rows = 0.0, max(CHUNK // x[0].size, 1)
+    total = 0.0
+    rows = max(CHUNK // x[0].size, 1)
     for start in range(0, len(x), rows):
         some = slice(start, start + rows)
         products = np.multiply(x[some], y[some], dtype=float)

@@ -135,12 +135,15 @@ def evened(views: Any) -> Any:
     """Return a partition of angles that are even but for rounding as a uniform one."""
     if views.ndim > 1 or views.size < 3:
         return views
-    (angles,), count = views.coord_vectors, views.size
-    step, even = np.ptp(angles) / (count - 1), np.linspace(angles[0], angles[-1], count)
+    (angles,) = views.coord_vectors
+    count = views.size
+    step = np.ptp(angles) / (count - 1)
+    even = np.linspace(angles[0], angles[-1], count)
     slack = min(rounding_of(angles), 0.01 * step)
     if not 1e-6 * slack < np.abs(angles - even).max() <= slack:
         return views
-    ends, usual = np.r_[views.min_pt, views.max_pt], even[[0, -1]] + [-step / 2, step / 2]
+    ends = np.r_[views.min_pt, views.max_pt]
+    usual = even[[0, -1]] + [-step / 2, step / 2]
     start, stop = np.where(np.abs(ends - usual) <= 2 * slack, usual, ends)
     return odl.nonuniform_partition(even, min_pt=start, max_pt=stop)
 

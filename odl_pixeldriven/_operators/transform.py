@@ -33,7 +33,8 @@ class Transform(ArrayOperator):
 
     _takes = "image"
     #: As on ``RayTransform``.
-    impl, use_cache = "pixel_driven", True
+    impl = "pixel_driven"
+    use_cache = True
 
     def _start(self, engine: Engine) -> None:
         self._engine = engine
@@ -62,7 +63,8 @@ class Transform(ArrayOperator):
         >>> A.range.shape, A.subset(slice(0, None, 3)).range.shape, A.subset([7, 2]).range.shape
         ((72, 16), (24, 16), (2, 16))
         """
-        setup, count = self._engine.setup, self.range.shape[0]
+        setup = self._engine.setup
+        count = self.range.shape[0]
         try:
             rows = np.atleast_1d(
                 np.arange(count)[index if isinstance(index, slice) else np.asarray(index)]
@@ -90,7 +92,8 @@ class Transform(ArrayOperator):
     @cached_property
     def geometry(self) -> Any:
         """The ODL geometry. Its angles are always sorted and distinct, unlike `angles`."""
-        geometry, used = self._engine.setup.geometry, np.unique(self._rows)
+        geometry = self._engine.setup.geometry
+        used = np.unique(self._rows)
         partition = geometry.motion_partition
         if len(used) == partition.shape[0]:
             return geometry

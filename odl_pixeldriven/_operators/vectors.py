@@ -42,7 +42,8 @@ def geometry_from_vectors(vol_space: Any, det_shape: Any, given: Vectors) -> Any
 
 def geometry_from_matrices(vol_space: Any, det_shape: Any, matrices: Any) -> Any:
     """Return the geometry for a user's unchecked projection matrices."""
-    bins, array = _read_shape(vol_space, det_shape), finite_array(matrices, "matrices")
+    bins = _read_shape(vol_space, det_shape)
+    array = finite_array(matrices, "matrices")
     wanted = vol_space.ndim, vol_space.ndim + 1
     if array.ndim != 3 or array.shape[1:] != wanted or not array.size:
         raise ValueError(

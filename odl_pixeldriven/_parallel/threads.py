@@ -28,7 +28,8 @@ CHUNK = 2**16
 #: What one complex number costs an FFT. All costs are in pixel-views: one pixel in one view.
 FFT_COST = 32
 #: Pixel-views per task: enough to outweigh Python, and few enough for a prompt Ctrl-C.
-SMALLEST_TASK, LARGEST_TASK = 2**19, 2**26
+SMALLEST_TASK = 2**19
+LARGEST_TASK = 2**26
 #: Pixel-views that are done before a second thread has woken up and got the GIL.
 SMALLEST_SHARED = 2**21
 
@@ -42,7 +43,8 @@ class _Pool:
             os.register_at_fork(after_in_child=self.reset)
 
     def reset(self) -> None:
-        self._lock, self._size = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._size = 0
         self._executor: ThreadPoolExecutor | None = None
 
     def start(self, function: Callable[[], None], count: int) -> list[Future]:
@@ -103,7 +105,8 @@ def cut(count: int, cost: float, threads: int, batch: int = 1) -> list[tuple[int
     if count < 2 * threads * least or count * cost < 2 * SMALLEST_SHARED:
         least = -(-count // max(min(count // least, threads), 1))
     most = max(int(LARGEST_TASK / cost), least, batch)
-    tasks, start = [], 0
+    tasks = []
+    start = 0
     while start < count:
         share = min(2 * (count - start) // (3 * threads) if threads > 1 else most, most)
         stop = min(start + max(share - share % batch if share > batch else share, least), count)

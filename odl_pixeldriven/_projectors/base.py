@@ -61,7 +61,9 @@ class Projector(ABC):
     effort = 1
 
     def __init__(self, table: Table, options: Options) -> None:
-        self.table, self.options, self.dtype = table, options, options.dtype
+        self.table = table
+        self.options = options
+        self.dtype = options.dtype
         self.pixels = math.prod(table.shape)
         #: Why this runs below full speed, for users to see.
         self.slow_paths: list[str] = []
@@ -82,7 +84,8 @@ class Projector(ABC):
         return self.options.threads or default_threads()
 
     def _keep_accurate(self) -> None:
-        steps, limits = self.table.steps, WIDEST_IN_FLOAT32[self.options.area]
+        steps = self.table.steps
+        limits = WIDEST_IN_FLOAT32[self.options.area]
         if steps.typical.max() > limits[0] or steps.longest.max() > limits[1]:
             self._use_float64("pixels are too wide for float32, on the axis or next to the source")
 
@@ -104,14 +107,16 @@ class Projector(ABC):
         return _shared_spec(Spec(options.path, self.dtype, beam, taps=taps, **(model | choices)))
 
     def _scatter(self, spec: Spec, slots: int, dtype: DTypeLike) -> Scatter:
-        quads, targets = zeros(8 * spec.lanes, self.dtype), np.zeros(2 * spec.lanes, np.int32)
+        quads = zeros(8 * spec.lanes, self.dtype)
+        targets = np.zeros(2 * spec.lanes, np.int32)
         return Scatter(zeros(4 * slots, dtype), quads, targets)
 
     def _project_views(
         self, make: Callable[[], Project], batch: int, out: NDArray, tick: Tick
     ) -> None:
         """Share out the views, a `batch` at a time, and where they are few, the image too."""
-        views, count = len(out), plan.image_parts(self.table)
+        views = len(out)
+        count = plan.image_parts(self.table)
         parts = out[None] if count == 1 else np.empty((count, *out.shape), self.dtype)
 
         def make_work() -> Work:
@@ -175,7 +180,8 @@ class Sums:
 
     def __init__(self, shape: tuple[int, ...], dtype: str, order: NDArray, per_sum: int) -> None:
         self._array = cache(lambda _level: empty(shape, dtype))
-        self._order, self._per_sum = order, per_sum
+        self._order = order
+        self._per_sum = per_sum
 
     def of(self, add: Callable[[NDArray, NDArray], None], views: int, part: Pair) -> NDArray:
         """Return the sums of so many `views` over a `part` of the tiles, until the next call."""

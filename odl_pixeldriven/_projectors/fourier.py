@@ -27,7 +27,8 @@ SPARSEST_LINE = 16
 
 def period_of(image: Grid, rays: Rays) -> int:
     """Return the bins after which the projections repeat, so that no copy nears the detector."""
-    duals, bins = rays.duals[:, 0] / rays.bins.step[0], rays.bins.shape[0]
+    duals = rays.duals[:, 0] / rays.bins.step[0]
+    bins = rays.bins.shape[0]
     middle = dot(image.middle - rays.middle, duals)
     reach = np.abs(duals) @ (image.size / 2 + CLEARANCE * image.step) + bins / 2 + CLEARANCE
     # A view in which the shadow itself is that far from the detector is taken to be zero.
@@ -56,14 +57,17 @@ class FourierProjector(Projector):
         assert options.period is not None
         self._spectrum = spectrum = Spectrum(table.shape, self.dtype)
         self._vector = self._spec(2, degree=1, registers=2 * spectrum.margin // self._spec().native)
-        period, steps, shape = options.period, table.views[:, 6:8], np.array(table.shape)
+        period = options.period
+        steps = table.views[:, 6:8]
+        shape = np.array(table.shape)
         origin = table.views[:, 8] - (PAD + (1 - options.degree) / 2) + steps @ (shape // 2)
         middle = origin + steps @ ((shape - 1) / 2 - shape // 2) - (table.bins[0] - 1) / 2
         reach = np.abs(steps) @ (shape / 2 + CLEARANCE) + table.bins[0] / 2 + CLEARANCE
         points = np.ceil(period / 2 / np.abs(steps).max(axis=1) - 1e-9) * (
             np.abs(middle) < reach * (1 - 1e-12)
         )
-        mirror, turn = np.where(steps[:, 1] < 0, -1.0, 1.0), -2 * np.pi * (origin / period % 1)
+        mirror = np.where(steps[:, 1] < 0, -1.0, 1.0)
+        turn = -2 * np.pi * (origin / period % 1)
         per_point = steps * mirror[:, None] * spectrum.size / period
         self._views = np.column_stack([per_point, points, turn, mirror])
         response = np.sinc(np.arange(max(points.max(), 1)) / period) ** (options.degree + 1)
@@ -77,13 +81,15 @@ class FourierProjector(Projector):
         self._cost = plan.POINT_COST * float(points.mean()) + FFT_COST * period / 2
 
     def _scratch(self) -> gridding.Scratch:
-        bells, values = empty((RUN, self._vector.lanes), self.dtype), np.empty(2 * RUN, self.dtype)
+        bells = empty((RUN, self._vector.lanes), self.dtype)
+        values = np.empty(2 * RUN, self.dtype)
         return gridding.Scratch(np.empty(RUN, np.int64), bells, values)
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
         from scipy import fft  # not needed at start-up
 
-        grid, period = self._spectrum.of(image, self.threads), self._tables.period
+        grid = self._spectrum.of(image, self.threads)
+        period = self._tables.period
         pairs = grid.view(self.dtype)
 
         def project(some: slice) -> None:
@@ -123,10 +129,12 @@ class FourierProjector(Projector):
         """Add the lines to the grid. A band of rows spills into the next, so they take turns."""
         height = plan.GRID_BAND
         tops = range(0, len(grid), height)
-        cost, tick = self._cost * len(spectra) / len(tops), rescaled(tick, self.pixels / self._cost)
+        cost = self._cost * len(spectra) / len(tops)
+        tick = rescaled(tick, self.pixels / self._cost)
 
         def spread(mine: list[int], start: int, stop: int) -> None:
-            scratch, spec = self._scratch(), self._vector
+            scratch = self._scratch()
+            spec = self._vector
             for top in mine[start:stop]:
                 gridding.back(
                     spec, self._views, spectra, self._tables, (top, top + height), scratch, grid

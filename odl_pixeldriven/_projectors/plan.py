@@ -22,7 +22,8 @@ LONGEST_PASS = 2**30
 #: The share of the memory of image plus sinogram that the views in hand may take.
 SPARE_MEMORY = 0.1
 #: The same for small problems, forward and back, up to so many numbers.
-SMALL_SHARES, SMALL_MEMORY = (0.25, 0.5), 2**23
+SMALL_SHARES = (0.25, 0.5)
+SMALL_MEMORY = 2**23
 #: Numbers that they may take in any case; below this, memory does not matter.
 FREE_MEMORY = 2**15
 #: Terms per running float32 sum of a projection, which then stays within 1e-5.
@@ -33,7 +34,8 @@ RUN_OF_TILES = 16
 #: Tasks that a projection should split into. With fewer views, the image is cut into parts too.
 TASKS = 256
 #: Pixels per such part, at least, and per bin that each part has to clear and add up.
-SMALLEST_PART, PIXELS_PER_BIN = 2**17, 32
+SMALLEST_PART = 2**17
+PIXELS_PER_BIN = 32
 #: What padding or folding one bin costs, in pixel-views.
 BIN_COST = 8
 #: What it costs to move a number to another layout, in pixel-views.
@@ -81,7 +83,9 @@ def _spare(table: Table, small_share: float) -> int:
 
 def image_parts(table: Table) -> int:
     """Return into how many parts to cut the image, so that few views still fill many threads."""
-    pixels, views, bins = math.prod(table.shape), len(table.views), math.prod(table.bins)
+    pixels = math.prod(table.shape)
+    views = len(table.views)
+    bins = math.prod(table.bins)
     smallest = max(SMALLEST_PART, PIXELS_PER_BIN * bins, views * bins)
     return max(min(TASKS // views, pixels // smallest), 1)
 
@@ -102,7 +106,8 @@ def tile_order(tiles: int, per_sum: int) -> NDArray:
     """
     if tiles <= per_sum:
         return np.arange(tiles)
-    runs, sums = -(-tiles // RUN_OF_TILES), -(-tiles // per_sum)
+    runs = -(-tiles // RUN_OF_TILES)
+    sums = -(-tiles // per_sum)
     lots = np.random.default_rng(0).permutation(runs) * sums // runs
     return np.argsort(lots.repeat(RUN_OF_TILES)[:tiles], kind="stable")
 

@@ -34,7 +34,8 @@ class PlaneProjector(Projector):
         self.effort = 1 if table.beam == PARALLEL else plan.FAN_COST
         self._edge = plan.tile_edge(table)
         self._centred = table.beam == ARC and self.dtype == "float32" and self._is_centred()
-        self._strip_spec, self._block_spec = self._strips(), self._largest_block()
+        self._strip_spec = self._strips()
+        self._block_spec = self._largest_block()
 
     def _is_centred(self) -> bool:
         """Tell whether an arc suits the kernels' short cut, and note why if not."""
@@ -53,7 +54,8 @@ class PlaneProjector(Projector):
 
     def _strips(self) -> Spec:
         """Choose the taps for what a lane sweeps where pixels are as wide as bins."""
-        options, native = self.options, self._spec().native
+        options = self.options
+        native = self._spec().native
         sweep = 1 + options.area + (self.table.beam != PARALLEL)  # in pixels, with a fan's drift
         taps = options.degree + 1 + sweep
         # A fan's rays drift apart, so its strips are narrower.
@@ -90,11 +92,14 @@ class PlaneProjector(Projector):
         return out if fit else np.empty(out.shape, self.dtype)
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
-        spec, table, image = self._strip_spec, self.table, read_only(image)
+        spec = self._strip_spec
+        table = self.table
+        image = read_only(image)
         shapes = [
             (m, plan.odd_pitch(n + 2 * spec.lanes)) for m, n in (table.shape, table.shape[::-1])
         ]
-        both, split = empty(sum(map(math.prod, shapes)), self.dtype), math.prod(shapes[0])
+        both = empty(sum(map(math.prod, shapes)), self.dtype)
+        split = math.prod(shapes[0])
         copies = both[:split].reshape(shapes[0]), both[split:].reshape(shapes[1])
         slots = table.bins[0] + 2 * PAD
         height = plan.band_height(table, spec.lanes)
@@ -123,13 +128,16 @@ class PlaneProjector(Projector):
         self._project_views(make, max(CHUNK // slots // batch, 1) * batch, out, tick)
 
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
-        spec, table, edge = self._block_spec, self.table, self._edge
+        spec = self._block_spec
+        table = self.table
+        edge = self._edge
         data = np.zeros((len(sinogram) + 1, back.GAP + table.bins[0]), self.dtype)
         self._weigh(sinogram, weights, 0, data[:-1, back.GAP :])
         image = self._fit_for_kernels(out)
 
         def make_work() -> Work:
-            sums, totals = empty(edge * edge, self.dtype), np.empty((edge, edge))
+            sums = empty(edge * edge, self.dtype)
+            totals = np.empty((edge, edge))
             scratch = back.Scratch(back.BlockTable.new(self.dtype), sums, totals)
             return lambda *tiles: back.back(
                 spec, table.views, data, table.spans, tiles, scratch, image

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 #: Pixels that are worked on at once, and views from which the entries' number is estimated.
-BATCH, SAMPLED_VIEWS = 2**16, 16
+BATCH = 2**16
+SAMPLED_VIEWS = 16
 #: What a pixel costs in one view, in the kernels' pixel-views.
 COST = 500
 
@@ -26,12 +27,14 @@ class Entries:
     """Works out the entries for the pixels that count. A stack gets those of one slice."""
 
     def __init__(self, table: Table, options: Options) -> None:
-        self._table, self._options = table, options
+        self._table = table
+        self._options = options
         self._spec = Spec(options.path, "float64", table.beam, options.degree, options.area, taps=2)
 
     def estimated_count(self) -> float:
         """Return about how many entries there are, from a sample."""
-        table, size = self._table, math.prod(self._table.shape)
+        table = self._table
+        size = math.prod(self._table.shape)
         pixels = np.random.default_rng(0).integers(size, size=min(size, BATCH // 8))
         views = table.views[:: -(-len(table.views) // SAMPLED_VIEWS)]
         counts = [self._reached(view, pixels)[1].prod(axis=0, dtype=float).mean() for view in views]
@@ -41,7 +44,8 @@ class Entries:
         """Return the matrix, without stored zeros."""
         from scipy import sparse  # not needed at start-up
 
-        table, size = self._table, math.prod(self._table.shape)
+        table = self._table
+        size = math.prod(self._table.shape)
         blocks: list = [None] * len(table.views)
 
         def work(views: slice) -> None:
@@ -69,24 +73,23 @@ class Entries:
 
     def _reached(self, view: NDArray, pixels: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
         """Return per axis the pixels' first bins, their counts and their shadows; and the gains."""
-        table, spec, index = self._table, self._spec, np.unravel_index(pixels, self._table.shape)
+        table = self._table
+        spec = self._spec
+        index = np.unravel_index(pixels, self._table.shape)
         given = self._whole_vectors(np.array(index))
-        shadows, gains = np.empty((len(table.bins), 2, given.shape[1])), np.empty(given.shape[1])
+        shadows = np.empty((len(table.bins), 2, given.shape[1]))
+        gains = np.empty(given.shape[1])
         if len(table.bins) == 1:
             entries.cast_pixels(spec, view, table.bins[0], given, shadows, gains)
         else:
             entries.cast_voxels(spec, view, (0, 0), given, shadows, gains)
-        shadows, gains, spans = (
-            shadows[..., : len(pixels)],
-            gains[: len(pixels)],
-            table.spans[index[:-1]],
-        )
+        shadows = shadows[..., : len(pixels)]
+        gains = gains[: len(pixels)]
+        spans = table.spans[index[:-1]]
         shadows[:, 0] -= PAD + (1 - spec.degree) / 2
         with np.errstate(all="ignore"):
-            reach, ends = (
-                (spec.degree + 1 + spec.area * shadows[:, 1]) / 2,
-                np.array(table.bins)[:, None],
-            )
+            reach = (spec.degree + 1 + spec.area * shadows[:, 1]) / 2
+            ends = np.array(table.bins)[:, None]
             first = np.nan_to_num(np.floor(shadows[:, 0] - reach) + 1).clip(0, ends).astype(int)
             stop = np.nan_to_num(np.ceil(shadows[:, 0] + reach)).clip(0, ends).astype(int)
         counts = (stop - first) * (
@@ -97,7 +100,8 @@ class Entries:
     def _of(self, view: NDArray, pixels: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Return the flat bin, the pixel and the value of each entry, before the table's factor."""
         first, counts, shadows, values = self._reached(view, pixels)
-        own, bins = np.arange(len(pixels)), np.zeros(len(pixels), int)
+        own = np.arange(len(pixels))
+        bins = np.zeros(len(pixels), int)
         for axis, length in enumerate(self._table.bins):
             times = counts[axis, own]
             own, bins, values = (np.repeat(x, times) for x in (own, bins, values))
@@ -109,5 +113,6 @@ class Entries:
                 for x in (shadows[axis, 0, own] - along, shadows[axis, 1, own])
             )
             entries.shares(self._spec, offsets, widths)
-            bins, values = bins * length + along, values * offsets[: len(own)]
+            bins = bins * length + along
+            values = values * offsets[: len(own)]
         return bins, pixels[own], values

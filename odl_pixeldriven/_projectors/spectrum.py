@@ -34,7 +34,8 @@ def _beta(dtype: str) -> float:
 @cache
 def bell_polynomials(dtype: str) -> NDArray:
     """Return each tap's weight, twice in a row, as a polynomial about a cell's middle."""
-    taps, beta = TAPS[dtype], _beta(dtype)
+    taps = TAPS[dtype]
+    beta = _beta(dtype)
     places = np.cos(np.pi * (np.arange(64) + 0.5) / 64)
     distances = (np.arange(taps) - (taps - 1) / 2 - places[:, None] / 2) / (taps / 2)
     weights = np.i0(beta * np.sqrt(1 - distances**2)) / np.i0(beta)
@@ -52,19 +53,24 @@ class Spectrum:
     """
 
     def __init__(self, shape: tuple[int, ...], dtype: str) -> None:
-        self.shape, self.dtype, self.margin = shape, dtype, TAPS[dtype]
+        self.shape = shape
+        self.dtype = dtype
+        self.margin = TAPS[dtype]
         self.size = [fast_length(max(n * OVERSAMPLING, 4 * self.margin)) for n in shape]
-        self._complex, self._half = np.result_type(dtype, "complex64"), self.size[1] // 2 + 1
+        self._complex = np.result_type(dtype, "complex64")
+        self._half = self.size[1] // 2 + 1
         self._grid_shape = (
             self.size[0] + 2 * self.margin,
             plan.odd_pitch(self._half + 2 * self.margin, 8),
         )
         down, across = (self._undoing_the_bell(n, m) for n, m in zip(shape, self.size, strict=True))
         down[(shape[0] // 2 + 1) % 2 :: 2] *= -1  # moves frequency 0 to the middle row
-        self._down, self._across = down.astype(dtype), across.astype(dtype)
+        self._down = down.astype(dtype)
+        self._across = across.astype(dtype)
 
     def _undoing_the_bell(self, count: int, size: int) -> NDArray:
-        beta, taps = _beta(self.dtype), self.margin
+        beta = _beta(self.dtype)
+        taps = self.margin
         root = np.sqrt(beta**2 - (np.pi * taps * (np.arange(count) - count // 2) / size) ** 2)
         return np.i0(beta) * root / (taps * np.sinh(root))
 
@@ -84,7 +90,8 @@ class Spectrum:
 
     def _along_rows(self, function: Callable[[slice, slice], None], threads: int) -> None:
         """Call a function of some rows of the image, and their rows of the grid, for all."""
-        middle, size = self.shape[0] // 2, self.size[1]
+        middle = self.shape[0] // 2
+        size = self.size[1]
 
         def work(some: slice) -> None:
             for start, stop in (
@@ -117,7 +124,9 @@ class Spectrum:
         """Return the grid of an image."""
         from scipy import fft
 
-        grid, margin, image = self.zeros_and(0)[0], self.margin, read_only(image)
+        grid = self.zeros_and(0)[0]
+        margin = self.margin
+        image = read_only(image)
 
         def transform(some: slice, to: slice) -> None:
             padded = np.empty((some.stop - some.start, self.size[1]), self.dtype)
@@ -133,7 +142,9 @@ class Spectrum:
         """Write the transpose of `of` to `out`, and spoil the `grid`."""
         from scipy import fft
 
-        margin, half, down = self.margin, self._half, 0.5 * self._down
+        margin = self.margin
+        half = self._half
+        down = 0.5 * self._down
         with np.errstate(all="ignore"):
             grid[-2 * margin : -margin] += grid[:margin]
             grid[margin : 2 * margin] += grid[-margin:]

@@ -21,7 +21,8 @@ from .base import Projector, Sums, batches, tile_count
 #: Slices per slab, at most. A tile of more would not stay near the core.
 WIDEST_SLAB = 64
 #: Cycles per pixel and view: to weigh it for a slab, and to move one register of the slab.
-WEIGHING, MOVING = 4.0, 3.5
+WEIGHING = 4.0
+MOVING = 3.5
 #: Cycles per register of pixels in the 2D kernels, for parallel beams and for fans.
 ALONE = 6.5, 12.0
 
@@ -31,7 +32,9 @@ class StackProjector(Projector):
 
     def __init__(self, table: Table, plane: Projector) -> None:
         super().__init__(table, plane.options)
-        self._plane, self.dtype, self.slow_paths = plane, plane.dtype, plane.slow_paths
+        self._plane = plane
+        self.dtype = plane.dtype
+        self.slow_paths = plane.slow_paths
         specs = [self._spec(2, registers=registers) for registers in (8, 4, 2, 1)]
         specs = [spec for spec in specs if spec.lanes <= WIDEST_SLAB]
         choices = [(spec, table.slices // spec.lanes + more) for spec in specs for more in (0, 1)]
@@ -107,9 +110,12 @@ class StackProjector(Projector):
         in_chunks(copy, len(source), rows, plan.COPY_COST * columns * slices, self.threads)
 
     def _project_slabs(self, image: NDArray, out: NDArray, tick: Tick) -> None:
-        spec, table, image = self._slab_spec, self.table, read_only(image)
+        spec = self._slab_spec
+        table = self.table
+        image = read_only(image)
         batch = plan.views_per_pass(table, self._per_view, self.threads, self.pixels * spec.lanes)
-        batch, per_sum = min(batch, len(out)), plan.tiles_per_sum(table, PIXELS)
+        batch = min(batch, len(out))
+        per_sum = plan.tiles_per_sum(table, PIXELS)
         order = plan.tile_order(self._tiles, per_sum)
 
         def make_work() -> Work:
@@ -151,7 +157,9 @@ class StackProjector(Projector):
     def _back_batch(
         self, views: slice, data: NDArray, slab: slice, out: NDArray, tick: Tick
     ) -> None:
-        spec, rows, spans = self._slab_spec, self.table.views[views], self.table.spans
+        spec = self._slab_spec
+        rows = self.table.views[views]
+        spans = self.table.spans
 
         def make_work() -> Work:
             scratch = self._scratch()

@@ -20,8 +20,12 @@ class TransposedProjector(Projector):
 
     def __init__(self, table: Table, inner: Projector, axes: list[int], swap: bool) -> None:
         super().__init__(table, inner.options)
-        self._inner, self._axes, self._swap = inner, axes, swap
-        self.name, self.dtype, self.slow_paths = inner.name, inner.dtype, inner.slow_paths
+        self._inner = inner
+        self._axes = axes
+        self._swap = swap
+        self.name = inner.name
+        self.dtype = inner.dtype
+        self.slow_paths = inner.slow_paths
 
     def _panels(self, array: NDArray) -> NDArray:
         return array.mT if self._swap else array
@@ -81,7 +85,8 @@ def _transposed(image: Grid, rays: Rays, axes: list[int], swap: bool) -> tuple[G
     def ordered(grid: Grid, order: list[int]) -> Grid:
         return Grid(grid.first[order], grid.step[order], tuple(grid.shape[n] for n in order))
 
-    bins, field = [1, 0] if swap else [0, 1], rays.field
+    bins = [1, 0] if swap else [0, 1]
+    field = rays.field
     if isinstance(field, Fronts):
         field = Fronts(field.sources[:, axes], field.headings[:, axes])
     return ordered(image, axes), replace(

@@ -70,7 +70,8 @@ class _BrickProjector(Projector):
         return self.table.bins[0], self.table.bins[1]
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
-        table, bricks = self.table, tile_count(self.table.shape, self._brick)
+        table = self.table
+        bricks = tile_count(self.table.shape, self._brick)
         per_sum = plan.tiles_per_sum(table, math.prod(self._brick))
         order = plan.tile_order(bricks, per_sum)
         per_view = self._scratch_per_view + math.prod(self._panel) * (1 + (bricks > per_sum))
@@ -86,7 +87,8 @@ class _BrickProjector(Projector):
         self._project_views(make, batch, out, tick)
 
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
-        table, bricks = self.table, tile_count(self.table.shape, self._brick)
+        table = self.table
+        bricks = tile_count(self.table.shape, self._brick)
         batch = min(plan.views_per_pass_back(table, math.prod(self._padded)), len(sinogram))
         data = zeros((batch, *self._padded), self.dtype)
         for some in batches(slice(0, len(sinogram)), batch):
@@ -132,14 +134,18 @@ class LineProjector(_BrickProjector):
         return line_table.Scratch(voxels, kind.new(self.dtype), shares)
 
     def _projection(self, image: NDArray, batch: int) -> Add:
-        spec, scratch, spans = self._forth, self._scratch(self._forth), self.table.spans
+        spec = self._forth
+        scratch = self._scratch(self._forth)
+        spans = self.table.spans
 
         return lambda views, bricks, panels: lines.forward(
             spec, views, self._bins, image, spans, bricks, scratch, panels
         )
 
     def _backprojection(self, views: NDArray, data: NDArray, fresh: bool, out: NDArray) -> Work:
-        spec, scratch, spans = self._back, self._scratch(self._back), self.table.spans
+        spec = self._back
+        scratch = self._scratch(self._back)
+        spans = self.table.spans
         return lambda *bricks: lines.back(
             spec, views, self._bins, data, spans, bricks, fresh, scratch, out
         )
@@ -164,7 +170,8 @@ class VolumeProjector(_BrickProjector):
         self._slots = (columns + 2 * PAD) * (rows + 2 * PAD)
         self._padded = columns + 2 * PAD, rows + 2 * PAD, 2
         self._inner = np.s_[PAD:-PAD, PAD:-PAD, 0]
-        self._panel, self._on_panel = self._bins, np.s_[:, :]
+        self._panel = self._bins
+        self._on_panel = np.s_[:, :]
         self._scratch_per_view = 4 * self._slots
         self._most_views = (2**31 - 1) // (4 * self._slots)  # int32
 
@@ -172,7 +179,8 @@ class VolumeProjector(_BrickProjector):
         return zeros((general.EDGE**2, self._brick[2]), self.dtype)
 
     def _projection(self, image: NDArray, batch: int) -> Add:
-        spec, spans = self._voxels, self.table.spans
+        spec = self._voxels
+        spans = self.table.spans
         voxels = self._lines()
         scatter = self._scatter(spec, batch * self._slots, self.dtype)
 
@@ -181,7 +189,9 @@ class VolumeProjector(_BrickProjector):
         )
 
     def _backprojection(self, views: NDArray, data: NDArray, fresh: bool, out: NDArray) -> Work:
-        spec, voxels, spans = self._voxels, self._lines(), self.table.spans
+        spec = self._voxels
+        voxels = self._lines()
+        spans = self.table.spans
         return lambda *bricks: general.back(
             spec, views, self._bins, data, spans, bricks, fresh, voxels, out
         )
@@ -201,7 +211,8 @@ def _stance(table: Table, options: Options) -> tuple[bool, bool]:
 
 def suits_lines(table: Table, options: Options) -> bool:
     """Tell whether each line along z runs along the panel's second axis, give or take a drift."""
-    steps, (level, upright) = table.steps, _stance(table, options)
+    steps = table.steps
+    level, upright = _stance(table, options)
     if not LINE_STEPS[0] <= steps.shortest <= steps.longest.max() <= LINE_STEPS[1]:
         return False
     if upright:

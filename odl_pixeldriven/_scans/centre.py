@@ -13,15 +13,18 @@ from .opposites import Opposites, vertex
 from .seam import WIDEST_GAP, Seam
 
 #: Bands of rows that each tell where the axis is at their height, and rows that each averages.
-BANDS, THICKEST = 9, 8
+BANDS = 9
+THICKEST = 8
 #: A band with less than this share of the best one's contrast is left out.
 FAINT = 0.1
 #: Fewer rows count as one, and have no roll.
 FEWEST_ROWS = 6
 #: No centre stands out if the best mismatch is above this, or a rival has this share of its score.
-POOR, RIVAL = 0.3, 0.7
+POOR = 0.3
+RIVAL = 0.7
 #: The standard errors of a centre, in bins, and of a roll that deserve a doubt.
-SHAKY, SHAKY_ROLL = 0.22, np.deg2rad(0.2)
+SHAKY = 0.22
+SHAKY_ROLL = np.deg2rad(0.2)
 #: Past so many times those, an estimate is worth no more than the default.
 USELESS = 5
 #: The data do not tell the direction unless the other one is this many times as bad.
@@ -75,12 +78,14 @@ class _Scan:
         rows = self.data.shape[2]
         if rows < FEWEST_ROWS:
             return np.zeros(1), rows
-        count, thickness = min(BANDS, rows - 1), min(max(rows // BANDS, 1), THICKEST)
+        count = min(BANDS, rows - 1)
+        thickness = min(max(rows // BANDS, 1), THICKEST)
         return (np.arange(count) - (count - 1) / 2) * self.height / (count + 1), thickness
 
     def line(self, height: float, bins: NDArray, centre: float, roll: float) -> NDArray:
         """Return the mean of a band, along the level line that meets the axis at a height."""
-        rows, thickness = self.data.shape[2], self.bands()[1]
+        rows = self.data.shape[2]
+        thickness = self.bands()[1]
         if rows < FEWEST_ROWS:
             return self.data[:, bins].mean(axis=2, dtype=float)
         # A bell has the same noise wherever it lies between the rows, so that no roll is favoured.
@@ -99,7 +104,8 @@ class _Scan:
 
 def locate(data: NDArray, angles: NDArray, distance: float, tall: int, near: float | None) -> Found:
     """Find the axis. `near` is the centre, where it is known well enough to need no search."""
-    scan, bins = _Scan(data, angles, distance, tall), np.arange(data.shape[1])
+    scan = _Scan(data, angles, distance, tall)
+    bins = np.arange(data.shape[1])
     unknown = Axis(float(bins[-1] / 2), 0.0, False)
     if scan.span < np.pi - WIDEST_GAP or len(distinct(unroll(angles, TURN)).angles) < 8:
         return Found(unknown, {"centre": "the angles cover much less than half a turn"})
@@ -107,16 +113,19 @@ def locate(data: NDArray, angles: NDArray, distance: float, tall: int, near: flo
     contrasts = np.array([scan.line(height, bins, 0.0, 0.0).std() for height in heights])
     # The band that shows the most, and of those that are much alike, the one nearest the middle.
     height = heights[np.argmax(contrasts * (1 - np.abs(heights) / scan.height / 2))]
-    line, heights = scan.line(height, bins, 0.0, 0.0), heights[contrasts >= FAINT * contrasts.max()]
+    line = scan.line(height, bins, 0.0, 0.0)
+    heights = heights[contrasts >= FAINT * contrasts.max()]
 
-    found, doubts = [], {}
+    found = []
+    doubts = {}
     for turning in [scan] if np.isinf(distance) else [scan, replace(scan, distance=-distance)]:
         measure = turning.measure(line)
         guess, reach, rival = measure.search() if near is None else (near, 3 + 0.1 * abs(height), 0)
         found.append((measure.refine(guess, reach), rival, turning))
     best, *others = sorted(found, key=lambda x: x[0].mismatch)
     if others and others[0][0].mismatch < CLEAR * best[0].mismatch:
-        best, doubts["direction"] = found[0], "the object looks much the same either way"
+        best = found[0]
+        doubts["direction"] = "the object looks much the same either way"
     estimate, rival, scan = best
     if scan.span < 0.6 * TURN and _is_a_full_turn(scan, line, estimate.centre):
         return Found(
@@ -127,7 +136,10 @@ def locate(data: NDArray, angles: NDArray, distance: float, tall: int, near: flo
             unknown, {"centre": "the views do not match their mirror images in any one place"}
         )
 
-    centre, error, roll, roll_error = estimate.centre, estimate.error, 0.0, np.inf
+    centre = estimate.centre
+    error = estimate.error
+    roll = 0.0
+    roll_error = np.inf
     if data.shape[2] >= FEWEST_ROWS:
         centre, error, roll, roll_error = _straightened(scan, heights, estimate, height)
         if not roll_error < SHAKY_ROLL:
@@ -168,7 +180,9 @@ def _straightened(
 
     Return its centre in the middle row and its roll, each with its standard error.
     """
-    centre, slope, reach = start.centre, 0.0, 3 + 0.15 * np.abs(heights - level)
+    centre = start.centre
+    slope = 0.0
+    reach = 3 + 0.15 * np.abs(heights - level)
     for _ in range(6):
         pairs = zip(heights, reach, strict=True)
         told = np.reshape(
@@ -176,10 +190,12 @@ def _straightened(
         )
         if np.count_nonzero(told[:, 0]) < 3:
             return start.centre, start.error, 0.0, np.inf
-        before, ((centre, slope), squares) = slope, np.linalg.lstsq(told[:, :2], told[:, 2])[:2]
+        before = slope
+        (centre, slope), squares = np.linalg.lstsq(told[:, :2], told[:, 2])[:2]
         variances = np.diag(np.linalg.pinv(told[:, :2].T @ told[:, :2]))
         errors = np.sqrt(variances * max(squares.sum() / (len(told) - 2), 1))
-        reach, change = 0 * reach + 2, abs(slope - before)
+        reach = 0 * reach + 2
+        change = abs(slope - before)
         if change < SHAKY_ROLL / 4:
             break
     if not errors[1] < USELESS * SHAKY_ROLL:
@@ -191,7 +207,8 @@ def _told_by(
     scan: _Scan, height: float, reach: float, centre: float, slope: float
 ) -> Iterator[NDArray]:
     """Yield what a band says of the centre and the slope, as equations over their errors."""
-    count, guess = scan.data.shape[1], centre + slope * height
+    count = scan.data.shape[1]
+    guess = centre + slope * height
     if not NARROWEST <= guess <= count - 1 - NARROWEST:
         return
     # The level line must stay on the panel.

@@ -113,7 +113,8 @@ def _frames(given: Any, name: str, shape: tuple[int, ...]) -> Any:
 def _mask(air: Any, shape: tuple[int, ...]) -> NDArray | None:
     if air is None:
         return None
-    mask, cause = np.zeros(shape, bool), "it is empty"
+    mask = np.zeros(shape, bool)
+    cause = "it is empty"
     try:
         mask[air] = True
     except IndexError as error:
@@ -139,7 +140,8 @@ def _detector(
     sample: NDArray, flats: Any, darks: Any, air: NDArray | None, repair: bool
 ) -> Detector:
     with np.errstate(all="ignore"):
-        flat, dark = None if flats is None else _mean(flats), _mean(darks)
+        flat = None if flats is None else _mean(flats)
+        dark = _mean(darks)
         if flat is not None and not np.median(np.nan_to_num(flat - dark)) > 0:
             raise ValueError(
                 "`flats` are no brighter than `darks`; pass the frames with the beam on as "
@@ -149,7 +151,8 @@ def _detector(
 
 
 def _convert(counts: NDArray, detector: Detector, threads: int) -> NDArray:
-    out, shares = np.empty(counts.shape, "float32"), np.zeros(len(counts))
+    out = np.empty(counts.shape, "float32")
+    shares = np.zeros(len(counts))
 
     def work(views: slice) -> None:
         for q in range(views.start, views.stop):

@@ -62,7 +62,8 @@ def best_two(scores: NDArray) -> tuple[int, float]:
 
 def sampled(series: NDArray, places: NDArray) -> NDArray:
     """Evaluate cubic splines, with their coefficients along the last axis, at some places."""
-    x, first = places % 1, np.floor(places).astype(int) - 1
+    x = places % 1
+    first = np.floor(places).astype(int) - 1
     weights = (1 - x) ** 3, 3 * x**3 - 6 * x**2 + 4, 3 * (x + x**2 - x**3) + 1, x**3
     terms = (series.take(first + n, axis=-1, mode="clip") * (w / 6) for n, w in enumerate(weights))
     return sum(terms, start=np.zeros(()))

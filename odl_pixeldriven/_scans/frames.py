@@ -16,7 +16,8 @@ SAMPLE = 2**14
 #: The share of a frame's side that is taken for air along each edge.
 BORDER = 0.03
 #: A pixel is bad in all views if it is so in this share of them, or faintly bright in this one.
-OFTEN_BAD, OFTEN_BRIGHT = 0.1, 0.25
+OFTEN_BAD = 0.1
+OFTEN_BRIGHT = 0.25
 #: So is one that is faintly dark in this share, unless an object could explain that.
 OFTEN_DARK = 0.1
 
@@ -34,7 +35,8 @@ def robust_mean(values: NDArray) -> NDArray:
 
 def spikes_in(values: NDArray) -> tuple[NDArray, float]:
     """Return the flags of a 2D frame of transmissions, and the noise of their square roots."""
-    roots, flags = np.sqrt(np.maximum(values, 0)), np.zeros(values.shape, np.uint8)
+    roots = np.sqrt(np.maximum(values, 0))
+    flags = np.zeros(values.shape, np.uint8)
     lines = roots if roots.shape[1] >= len(roots) else roots.T
     bends = np.abs(np.diff(lines[:: max(lines.size // SAMPLE, 1)], 2))
     noise = float(np.median(bends)) / (0.6745 * 6**0.5) if bends.size else 0.0
@@ -59,7 +61,9 @@ class Detector:
         cls, dark: NDArray, flat: NDArray | None, air: NDArray | None, repair: bool
     ) -> "Detector":
         """Judge the pixels by their flat and dark fields."""
-        bad, suspect, beam = ~np.isfinite(dark), np.zeros(dark.shape, bool), None
+        bad = ~np.isfinite(dark)
+        suspect = np.zeros(dark.shape, bool)
+        beam = None
         dark = np.where(bad, 0, dark)
         if flat is not None:
             beam = np.nan_to_num(flat - dark, posinf=0)
@@ -97,7 +101,8 @@ class Detector:
         values /= beam
         if self.beam is None or self.air is not None:
             level = _air_level(values, self.air)
-            values, beam = values / np.float32(level if level > 0 else np.inf), beam * level
+            values = values / np.float32(level if level > 0 else np.inf)
+            beam = beam * level
         return values, beam, unusable
 
     def convert(self, counts: NDArray, out: NDArray) -> float:

@@ -40,7 +40,8 @@ class Scanner(NamedTuple):
 
 def completed(scanner: Scanner, data: Any, angles: NDArray) -> Scanner:
     """Check what a user gave, and find the rest."""
-    distance, (views, count, rows) = scanner.distance, (*data.shape, 1)[:3]
+    distance = scanner.distance
+    views, count, rows = (*data.shape, 1)[:3]
     for name in "centre_bin", "centre_row", "roll":
         value = getattr(scanner, name)
         value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
@@ -53,7 +54,9 @@ def completed(scanner: Scanner, data: Any, angles: NDArray) -> Scanner:
             f"`roll` is {scanner.roll:g}, but it is in radians even with `degrees=True`; convert "
             "it, or for a panel on its side swap the last two axes of `sinogram`"
         )
-    centre, roll, turned = scanner.centre_bin, scanner.roll, scanner.reversed
+    centre = scanner.centre_bin
+    roll = scanner.roll
+    turned = scanner.reversed
     level = (rows - 1) / 2 if scanner.centre_row is None else scanner.centre_row
     if centre is not None and not 0 <= centre <= count - 1:
         raise ValueError(
@@ -94,7 +97,9 @@ def layout(
     scanner: Scanner, shape: tuple[int, ...], angles: NDArray, pixel_size: float | None, dtype: Any
 ) -> tuple[Any, Any, dict[str, Any]]:
     """Return the image space, the detector's partition, and the geometry's other arguments."""
-    width, distance, (count, *rows) = float(scanner.bin_width), scanner.distance, shape[1:]
+    width = float(scanner.bin_width)
+    distance = scanner.distance
+    count, *rows = shape[1:]
     geometry: dict[str, Any] = {}
     natural = width
     if scanner.src_radius is not None:
@@ -107,9 +112,12 @@ def layout(
     # Only a full turn sees all lines that the detector's longer side reaches.
     side = (max if closes(distinct(unroll(angles, TURN)).angles, TURN) else min)(np.abs(ends[0]))
     pixels = max(round(2 * side * natural / math.hypot(1, side / distance) / pixel), 1)
-    low, high, sizes = [-pixels * pixel / 2] * 2, [pixels * pixel / 2] * 2, [pixels] * 2
+    low = [-pixels * pixel / 2] * 2
+    high = [pixels * pixel / 2] * 2
+    sizes = [pixels] * 2
     if rows:
-        slices, (bottom, top) = rows[0], ends[1] * natural
+        slices = rows[0]
+        bottom, top = ends[1] * natural
         rolled = abs(scanner.roll) * max(count, slices) / 2 >= ROLLED
         if rolled or (geometry and scanner.roll):
             cos, sin = math.cos(scanner.roll), math.sin(scanner.roll)
@@ -117,6 +125,8 @@ def layout(
         if geometry:  # it is no stack, whose slices are its rows
             slices = max(int(slices * natural / pixel + 1e-9), 1)
             bottom, top = (bottom + top) / 2 + np.array([-0.5, 0.5]) * slices * pixel
-        low, high, sizes = [*low, bottom], [*high, top], [*sizes, slices]
+        low = [*low, bottom]
+        high = [*high, top]
+        sizes = [*sizes, slices]
     space = odl.uniform_discr(low, high, sizes, dtype=dtype)
     return space, odl.uniform_partition(*(ends.T * width), shape[1:]), geometry

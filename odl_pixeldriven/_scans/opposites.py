@@ -9,7 +9,8 @@ from .._geometry.gaps import TURN, usual_step
 from .estimate import NARROWEST, Estimate, best_two, least_near, sampled
 
 #: Bins and views that the search over all centres works with, and views that refine it, at most.
-COARSE, FINE = 128, 360
+COARSE = 128
+FINE = 360
 #: Sectors of the turn, each of which tells the centre by itself.
 SECTORS = 12
 
@@ -24,23 +25,30 @@ class Opposites:
     def __init__(self, data: NDArray, angles: NDArray, distance: float, most: int = FINE) -> None:
         from scipy.ndimage import gaussian_filter1d  # not needed at start-up
 
-        self._data, self._angles, self._distance = data, angles, distance
+        self._data = data
+        self._angles = angles
+        self._distance = distance
         self._series = gaussian_filter1d(
             data, 0.8, axis=1, mode="nearest"
         )  # its spline smooths too
-        self._around, self._floor = np.r_[angles, angles[0] + TURN], 1e-3 * self._series.var()
+        self._around = np.r_[angles, angles[0] + TURN]
+        self._floor = 1e-3 * self._series.var()
         self._covered = np.diff(self._around) <= 3 * usual_step(np.diff(angles))
         self._compared = angles[:: -(-len(angles) // most), None]
 
     def _pairs(self, centre: float, reach: float) -> tuple[NDArray, NDArray]:
         """Return both rays of the lines that have two, in the order of their views."""
-        offsets, count = np.arange(0.5, reach), len(self._angles)
-        tilt, sides, usable = np.arctan(offsets / self._distance), [], np.True_
+        offsets = np.arange(0.5, reach)
+        count = len(self._angles)
+        tilt = np.arctan(offsets / self._distance)
+        sides = []
+        usable = np.True_
         # Both rays are interpolated, by the same amount, so that no centre has less noise.
         for side, turn in (1, tilt), (-1, np.pi - tilt):
             wanted = (self._compared + turn - self._angles[0]) % TURN + self._angles[0]
             place = np.minimum(np.interp(wanted, self._around, np.arange(count + 1)), count - 1e-9)
-            view, columns = place.astype(int), sampled(self._series, centre + side * offsets)
+            view = place.astype(int)
+            columns = sampled(self._series, centre + side * offsets)
             before, after = (np.take_along_axis(columns, n % count, 0) for n in (view, view + 1))
             sides.append(before + (place - view) * (after - before))
             usable = usable & self._covered[view]

@@ -17,7 +17,8 @@ from .._geometry.rays import dot
 from .estimate import NARROWEST, Estimate, best_two, least_near, sampled
 
 #: Rehearsals, and the numbers of views to which a straight line may be fitted.
-REHEARSALS, COUNTS = 16, (2, 3, 4, 6, 9, 14, 22, 35)
+REHEARSALS = 16
+COUNTS = (2, 3, 4, 6, 9, 14, 22, 35)
 #: The widest scale is this share of the detector.
 WIDEST = 1 / 32
 #: The widest gap between the two sides of a seam.
@@ -32,7 +33,8 @@ class Seam:
 
         self._count = count = data.shape[1]
         self._scales = 2.0 ** np.arange(max(np.log2(count * WIDEST), 1) // 1 + 1)
-        step, gap = np.median(np.diff(angles)), np.pi - np.ptp(angles)
+        step = np.median(np.diff(angles))
+        gap = np.pi - np.ptp(angles)
         self._bridges = gap > step / 4
         counts = [n for n in COUNTS if n <= max(len(angles) / 8, 2)]
         sides = np.array([_sides(angles, max(gap, step), n) for n in counts]) @ data
@@ -56,7 +58,9 @@ class Seam:
             self._scales, self._slopes[:, 0], self._floors, strict=True
         ):
             inside = np.minimum(np.arange(self._count), np.arange(self._count)[::-1]) >= 1.5 * scale
-            one, other, inside = one * inside, other * inside, inside * 1.0
+            one = one * inside
+            other = other * inside
+            inside = inside * 1.0
             bins = np.convolve(inside, inside)
             both = np.convolve(one**2 + other**2, inside) + 2 * floor * np.maximum(bins, 1)
             # The likelihood of the two being alike, from as many samples as are independent.
@@ -84,7 +88,9 @@ class Seam:
 
         centre = least_near(score, guess, reach)
         # The seam's own parts must agree on that centre, and the rehearsals on no shift at all.
-        pulls, stiffness, mismatches = np.zeros((1 + REHEARSALS, len(offsets[0]))), 1e-300, []
+        pulls = np.zeros((1 + REHEARSALS, len(offsets[0])))
+        stiffness = 1e-300
+        mismatches = []
         for n in used:
             rehearsed = sampled(self._slopes[n, 1:], centre + offsets[n])
             one, other = np.moveaxis(np.concatenate([[mirrored(n, centre)], rehearsed]), 1, 0)
@@ -95,10 +101,8 @@ class Seam:
             stiffness = stiffness + 4 * weights * np.maximum(dot(*rises), 0)
             sizes = np.mean(one[0] ** 2 + other[0] ** 2) + 2 * self._floors[n]
             mismatches.append(1 / (weights[0] * self._scales[n] * sizes))
-        shifts, part = (
-            pulls / np.reshape(stiffness, (-1, 1)),
-            np.ones(max(len(offsets[0]) // 12, 1)),
-        )
+        shifts = pulls / np.reshape(stiffness, (-1, 1))
+        part = np.ones(max(len(offsets[0]) // 12, 1))
         error = np.linalg.norm(np.convolve(shifts[0], part)) / np.sqrt(len(part))
         if self._bridges:
             error = max(error, math.hypot(*shifts[1:].sum(axis=1)) / math.sqrt(len(shifts) - 1))
@@ -117,15 +121,18 @@ def _sides(angles: NDArray, gap: float, count: int) -> NDArray:
 
     def line(at: float, allowed: NDArray) -> NDArray:
         nearest = np.argsort(np.where(allowed, np.abs(angles - at), np.inf))[:count]
-        offsets, weights = angles[nearest] - at, np.zeros(len(angles))
+        offsets = angles[nearest] - at
+        weights = np.zeros(len(angles))
         spread = offsets - offsets.mean()
         weights[nearest] = 1 / count - offsets.mean() * spread / (spread @ spread)
         return weights
 
-    every, first = np.ones(len(angles), bool), (angles[0] + angles[-1] - np.pi) / 2
+    every = np.ones(len(angles), bool)
+    first = (angles[0] + angles[-1] - np.pi) / 2
     sides = [(line(first + np.pi, every), line(first, every))]
     last = max(np.searchsorted(angles, angles[-count] - gap) - 1, count - 1)
     for view in np.linspace(count - 1, last, REHEARSALS).astype(int):
-        at, later = angles[view] + gap / 2, angles >= min(angles[view] + 0.75 * gap, angles[-count])
+        at = angles[view] + gap / 2
+        later = angles >= min(angles[view] + 0.75 * gap, angles[-count])
         sides.append((line(at, angles <= angles[view]), line(at, later)))
     return np.array(sides)

@@ -21,11 +21,9 @@ def binned(values: Any, factors: NDArray) -> Any:
     """Return the means of those bins, for a NumPy or a Dask array of views."""
     for axis, factor in enumerate(map(int, factors), 1):
         if factor > 1:
-            before, count, after = (
-                values.shape[:axis],
-                values.shape[axis] // factor,
-                values.shape[axis + 1 :],
-            )
+            before = values.shape[:axis]
+            count = values.shape[axis] // factor
+            after = values.shape[axis + 1 :]
             values = values[(*(slice(None),) * axis, slice(count * factor))]
             values = values.reshape(*before, count, factor, *after).mean(axis + 1, dtype="float32")
     return values.astype("float32")

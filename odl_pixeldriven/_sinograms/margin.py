@@ -14,11 +14,15 @@ from .._geometry.rays import Rays
 from .binning import binned, binned_rays
 
 #: Views and bins per axis that are looked at, at most; points across a face, and beyond it.
-VIEWS, BINS, ACROSS, BEYOND = 128, 96, 17, 24
+VIEWS = 128
+BINS = 96
+ACROSS = 17
+BEYOND = 24
 #: Rays below this share of the largest line integral see air.
 AIR = 0.05
 #: An object that fills the detector is given so many times its width, at least and at most.
-NARROWEST, WIDEST = 1.3, 2.1
+NARROWEST = 1.3
+WIDEST = 2.1
 
 
 def enlarged(image: Grid, margins: NDArray) -> Grid:
@@ -36,7 +40,8 @@ def margins_for(image: Grid, rays: Rays, data: Any, weights: Any = None) -> NDAr
     """Return the pixels to add before and after each axis. Rays without weight tell nothing."""
     some = slice(None, None, -(-len(data) // VIEWS))
     factors = -(-np.array(rays.bins.shape) // BINS)
-    rays, values = binned_rays(rays.take(some), factors), data[some]
+    rays = binned_rays(rays.take(some), factors)
+    values = data[some]
     counted = (
         np.ones_like(values, bool)
         if weights is None
@@ -49,7 +54,8 @@ def margins_for(image: Grid, rays: Rays, data: Any, weights: Any = None) -> NDAr
     values = np.nan_to_num(values, nan=np.inf)
     values /= max(values.max(where=np.isfinite(values), initial=0), 1e-30)
 
-    reach, margins = _reach(image, rays), np.zeros((len(image.shape), 2), int)
+    reach = _reach(image, rays)
+    margins = np.zeros((len(image.shape), 2), int)
     for axis, side in np.ndindex(margins.shape):
         outward = np.eye(len(image.shape))[axis] * (2 * side - 1)
         spots = [np.linspace(-0.47, 0.47, ACROSS) * size for size in image.size]

@@ -17,7 +17,8 @@ class PixelDrivenImpl(Backend):
     pixel = "auto"
 
     def __init__(self, geometry: Any, vol_space: Any, proj_space: Any) -> None:
-        choices, remedy = Choices(proj_space=proj_space, pixel=self.pixel), f'pass `impl="{NAME}"`'
+        choices = Choices(proj_space=proj_space, pixel=self.pixel)
+        remedy = f'pass `impl="{NAME}"`'
         engine = engine_for_geometry(vol_space, geometry, choices, remedy=remedy)
         self.transform = wrap_engine(PixelDrivenRayTransform, engine)
 

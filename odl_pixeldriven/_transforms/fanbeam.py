@@ -140,7 +140,8 @@ def paper_fan(
     det_width: float | None = None,
 ) -> Any:
     """Return the paper's fan geometry."""
-    R_E, R = positive_float(R_E, "R_E"), positive_float(R, "R")
+    R_E = positive_float(R_E, "R_E")
+    R = positive_float(R, "R")
     if R < R_E:
         raise ValueError(
             f"`R` is {R:g}, less than `R_E`, {R_E:g}; measure it from the source to the detector"

@@ -23,7 +23,8 @@ from .weight import automatic_weight
 USUAL_STEPS = 150
 #: A face of the image shows what lies beyond it if it is so many times as bright as a layer further
 #: in, and has this share of the image's typical value.
-BRIGHT_FACE, FACE_LEVEL = 1.3, 0.3
+BRIGHT_FACE = 1.3
+FACE_LEVEL = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +98,8 @@ def read_problem(
         weight = automatic_weight(engine, values, mask)
     weights = [engine.by_view(w) for w in engine.sinogram_weights[1:]] + [mask] * (mask is not None)
     per_ray = [w for w in weights if math.prod(w.shape[1:]) > 1 or w is mask]
-    weight, margins = positive_float(weight, "weight"), _read_margin(margin, engine, values, mask)
+    weight = positive_float(weight, "weight")
+    margins = _read_margin(margin, engine, values, mask)
     period = engine.options.period and period_of(enlarged(engine.image, margins), engine.scan)
     return Problem(
         image=engine.image,

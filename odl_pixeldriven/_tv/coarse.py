@@ -19,23 +19,27 @@ from .._sinograms.binning import binned, binned_rays
 from .arguments import Problem
 
 #: Pixels along x and y that become one, and the fewest that must remain, of bins too.
-FACTOR, FEWEST = 3, 32
+FACTOR = 3
+FEWEST = 32
 #: Pixels from which a coarse start pays.
 SMALLEST = 2**16
 #: The most steps on the coarse grid, and its tolerance: a closer start would be no better.
-COARSE_STEPS, COARSE_TOLERANCE = 80, 0.01
+COARSE_STEPS = 80
+COARSE_TOLERANCE = 0.01
 
 
 def coarsened(problem: Problem, table: Table, level: float, threads: int) -> Problem | None:
     """Return the problem on a coarser grid, with its data over `level`, if that pays."""
-    image, bins = problem.image, problem.rays.bins
+    image = problem.image
+    bins = problem.rays.bins
     if (
         len(table.shape) > 2
         or min(table.shape) < FACTOR * FEWEST
         or math.prod(image.shape) < SMALLEST
     ):
         return None
-    merged, factors = np.ones(len(image.shape), int), np.ones(len(bins.shape), int)
+    merged = np.ones(len(image.shape), int)
+    factors = np.ones(len(bins.shape), int)
     merged[:2] = FACTOR
     factors[0] = max(min(FACTOR * table.steps.typical[0] + 0.5, bins.shape[0] // FEWEST), 1)
     shape = np.round(image.shape / merged).astype(int)
@@ -46,7 +50,8 @@ def coarsened(problem: Problem, table: Table, level: float, threads: int) -> Pro
     weights = np.empty_like(data)
 
     def merge(views: slice) -> None:
-        values, own = problem.counted(views) / level, problem.ray_weights(views)
+        values = problem.counted(views) / level
+        own = problem.ray_weights(views)
         weights[views] = binned(np.broadcast_to(own, values.shape), factors)
         data[views] = binned(values * own, factors) / np.maximum(weights[views], 1e-30)
 

@@ -22,8 +22,12 @@ class Solver:
 
     def __init__(self, problem: Problem, projector: Projector) -> None:
         """Take the `projector` of the image without its margins."""
-        self._problem, self._inner, self._grid = problem, inner_part(problem.margins), problem.grid
-        self._dtype, self._threads, self._projector = problem.dtype, projector.threads, projector
+        self._problem = problem
+        self._inner = inner_part(problem.margins)
+        self._grid = problem.grid
+        self._dtype = problem.dtype
+        self._threads = projector.threads
+        self._projector = projector
         self._sinogram = np.empty(problem.data.shape, self._dtype)
         projector.forward(np.ones(problem.image.shape, self._dtype), self._sinogram)
         #: The norms of the projections of ones, and of the data.
@@ -35,8 +39,11 @@ class Solver:
 
     def start(self, x0: NDArray | None = None) -> None:
         """Work out the steps, and set up the variables."""
-        shape, dtype, table = self._grid.shape, self._dtype, self._projector.table
-        gain, ramp = self._problem.gain(self.norms), self._problem.ramp(table.steps)
+        shape = self._grid.shape
+        dtype = self._dtype
+        table = self._projector.table
+        gain = self._problem.gain(self.norms)
+        ramp = self._problem.ramp(table.steps)
         self.method = self._problem.method(self.norms, ramp, self._bound(ramp, gain))
         self._visible = self._visibility()
         self.x, self._ahead, self._target = (np.zeros(shape, dtype) for _ in range(3))
@@ -68,7 +75,8 @@ class Solver:
             found = resampled(coarse._dual[views], problem.rays.bins, own.rays.bins)
             found *= level * coarse.method.gain / self.method.gain
             if self.method.masked:  # a residual is the sum of both, which the weight shares out
-                weights, left = own.ray_weights(views), self._sinogram[views]
+                weights = own.ray_weights(views)
+                left = self._sinogram[views]
                 left -= own.counted(views) / self.method.level
                 self._slack[views] = left * (1 - weights) / self.method.gain
                 found *= weights > 0
@@ -136,10 +144,8 @@ class Solver:
         return largest_eigenvalue(normal, start, (), self._threads, BOUNDING_PAIRS) ** 2
 
     def _visibility(self) -> NDArray:
-        whole, visible = (
-            np.empty(self._grid.shape, self._dtype),
-            np.zeros(self._grid.shape, np.uint8),
-        )
+        whole = np.empty(self._grid.shape, self._dtype)
+        visible = np.zeros(self._grid.shape, np.uint8)
         self._sinogram[...] = 1
         self._back(1 / self.method.gain, whole)
         seen = whole[self._inner]

@@ -24,18 +24,24 @@ from .._kernels import variation
 from .._parallel.threads import Tick, run_plainly
 
 #: The first primal step per pixel across the image, at the weight 1. Weaker weights take more.
-STRIDE, STRIDE_POWER = 0.45, -0.3
+STRIDE = 0.45
+STRIDE_POWER = -0.3
 #: Long steps fill in the image, and short ones settle data that no image fits. So after this many,
 #: they shrink like one over their number, to this share in 2D or 3D, and are over-relaxed.
-LONG_STEPS, SHORTEST, RELAXATION = 4, {2: 0.35, 3: 0.15}, 1.75
+LONG_STEPS = 4
+SHORTEST = {2: 0.35, 3: 0.15}
+RELAXATION = 1.75
 #: Pairs of projections for the dual step's bound, and a margin for what they may miss.
-BOUNDING_PAIRS, MARGIN = 6, 1.15
+BOUNDING_PAIRS = 6
+MARGIN = 1.15
 #: Half waves across the image, per view, up to which neighbouring views see the same.
 OVERLAP = 0.6
 #: The slack's share of the room that the steps have.
 SLACK_SHARE = 0.3
 #: What a sweep of denoising costs per pixel, in pixel-views; the fewest and most per step.
-SWEEP_COST, FEWEST_SWEEPS, MOST_SWEEPS = 16, 4, 6
+SWEEP_COST = 16
+FEWEST_SWEEPS = 4
+MOST_SWEEPS = 6
 #: From a good start, the image stands still for a few steps, until the dual variables have grown.
 FEWEST_STEPS = 10
 
@@ -60,10 +66,8 @@ def first_guess(shape: tuple[int, ...], slices: range, dtype: str) -> NDArray:
     if len(shape) == 2:
         return np.random.default_rng(0).random(shape, dtype) - np.dtype(dtype).type(0.47)  # type: ignore[call-overload]
     # The largest eigenvectors vary little from slice to slice, so one pattern serves several.
-    plane, signs = (
-        first_guess(shape[:2], slices, dtype),
-        np.random.default_rng(1).normal(1, 1, shape[2]),
-    )
+    plane = first_guess(shape[:2], slices, dtype)
+    signs = np.random.default_rng(1).normal(1, 1, shape[2])
     return plane[..., None] * signs[slices].astype(dtype)
 
 
@@ -144,8 +148,11 @@ class Method:
     ) -> None:
         """Write the denoised `target` to `x`, and move the `flow` on. A sweep reaches one pixel."""
         if x.ndim == 2:
-            x, target = x[:, None], target[:, None]
-        axes, stride, radius = self._axes, self.stride(step), max(self.weight / self._across, 1e-18)
+            x = x[:, None]
+            target = target[:, None]
+        axes = self._axes
+        stride = self.stride(step)
+        radius = max(self.weight / self._across, 1e-18)
         climb = 0.45 / max(axes @ axes, 1e-3)  # under 2 over the squared norm of the differences
         settling = np.array([*(axes * stride), self.floor], x.dtype)
         climbing = np.array([*(axes * climb / stride), radius], x.dtype)

@@ -24,7 +24,8 @@ from .primal_dual import iterate
 from .weight import automatic_weight
 
 #: The volumes and sinograms that the solver holds, the result and the data included.
-VOLUMES, SINOGRAMS = 8, 4
+VOLUMES = 8
+SINOGRAMS = 4
 
 
 def reconstruct_tv(
@@ -109,7 +110,8 @@ def reconstruct_tv(
     most, tolerance = read_end(steps, tolerance)
     check_callback(callback)
     data, ray_weights, x0 = (_loaded(x, engine) for x in (data, ray_weights, x0))
-    space, given = engine.setup.domain, read_data(engine, data, ray_weights)
+    space = engine.setup.domain
+    given = read_data(engine, data, ray_weights)
     start = None if x0 is None else real_array(x0, "x0", space.shape, "image")
     if start is not None and not np.isfinite(start).all():
         raise ValueError("`x0` holds NaN or infinity; pass finite numbers, or leave it out")

@@ -10,7 +10,9 @@ from .._operators.engine import Engine
 from .._sinograms.binning import binned
 
 #: Runs of neighbouring views that are looked at, the views of each, and their rows, at most.
-RUNS, RUN, ROWS = 32, 5, 24
+RUNS = 32
+RUN = 5
+ROWS = 24
 #: Bins that are merged to see noise that neighbouring bins share.
 MERGED = 4
 #: Radians between views, at most, for their differences to hold noise alone.
@@ -44,14 +46,16 @@ def automatic_weight(engine: Engine, data: Any, mask: Any) -> float:
 
 def traits_of(engine: Engine, data: Any, mask: Any) -> Traits:
     """Measure a sample of the data. Rays without weight are left out."""
-    count, length = len(data), min(RUN, len(data))
+    count = len(data)
+    length = min(RUN, len(data))
     starts = np.unique(np.linspace(0, count - length, min(RUNS, count // length)).astype(int))
     some = (starts[:, None] + np.arange(length)).ravel()
     rows = (..., slice(None, None, -(-data.shape[2] // ROWS))) if data.ndim == 3 else (...,)
     sample = np.asarray(data[rows][some], float)
     if mask is not None:
         sample[np.asarray(np.broadcast_to(mask, data.shape)[rows][some]) <= 0] = np.nan
-    pixels, step = float(np.median(engine.image.shape)), float(engine.table.steps.typical[0])
+    pixels = float(np.median(engine.image.shape))
+    step = float(engine.table.steps.typical[0])
     if not (size := np.sqrt(np.mean(sample[np.isfinite(sample)] ** 2))) > 0:
         return Traits(0.0, 0.0, 0.0, pixels, count)
     fine = (sample / size).reshape(len(starts), length, *sample.shape[1:])
