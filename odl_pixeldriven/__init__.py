@@ -15,7 +15,7 @@ from ._fbp.operator import fbp_op
 from ._geometry.poses import Alignment as _Alignment
 from ._geometry.poses import VectorGeometry as _VectorGeometry  # noqa: F401 (likewise)
 from ._geometry.poses import Vectors as _Vectors
-from ._messages import ResolutionWarning
+from ._messages import ConvergenceWarning, ResolutionWarning, ScanWarning
 from ._operators.weights import interval_weights
 from ._scans.axis import find_axis
 from ._scans.centre import Axis as _Axis
@@ -28,10 +28,12 @@ from ._tv.reconstruct import reconstruct_tv, tv_weight
 __version__ = "0.2.0"
 
 __all__ = [
+    "ConvergenceWarning",
     "PixelDrivenFanbeam",
     "PixelDrivenRayTransform",
     "ResolutionReport",
     "ResolutionWarning",
+    "ScanWarning",
     "align",
     "as_linear_operator",
     "as_sparse_matrix",
@@ -64,10 +66,12 @@ def _reduce(thing: object) -> tuple:
 _STORED: dict[str, type] = {
     kind.__name__: kind
     for kind in (
+        ConvergenceWarning,
         PixelDrivenFanbeam,
         PixelDrivenRayTransform,
         ResolutionReport,
         ResolutionWarning,
+        ScanWarning,
         _Alignment,
         _Axis,
         _Vectors,

@@ -22,6 +22,30 @@ class ResolutionWarning(UserWarning):
     """
 
 
+class ConvergenceWarning(UserWarning):
+    """An iterative method stopped before it reached its tolerance.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import odl_pixeldriven as pd
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", pd.ConvergenceWarning)  # as a pipeline might
+    """
+
+
+class ScanWarning(UserWarning):
+    """The data or the geometry of a scan look wrong, so that its reconstruction may be wrong too.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import odl_pixeldriven as pd
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", pd.ScanWarning)  # as a pipeline might
+    """
+
+
 _QUIET = ContextVar("quiet", default=False)
 
 
@@ -40,7 +64,7 @@ def is_quiet() -> bool:
     return _QUIET.get()
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str, category: type[Warning] = ScanWarning) -> None:
     """Warn on behalf of the first caller outside this package and ODL."""
     if is_quiet():
         return

@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._checks import positive_float, positive_int, shape_fault
+from ._checks import positive_int, shape_fault
 from ._chunks import cones, tv
 from ._chunks.files import Dataset, as_dask, write_whole
 from ._chunks.stacks import over_slabs
@@ -24,18 +24,12 @@ from ._fbp.checks import checked_scan
 from ._fbp.filters import FilterType
 from ._fbp.operator import fbp_op, read_filter
 from ._messages import import_extra, quietly
-from ._operators.data import read_data, real_array
+from ._operators.data import read_data
 from ._operators.engine import Engine
 from ._operators.lookup import engine_of
 from ._parallel.progress import Progress, ticks
-from ._tv.arguments import (
-    check_callback,
-    read_end,
-    read_problem,
-    warn_if_cut_off,
-    warn_if_unfinished,
-)
-from ._tv.primal_dual import iterate
+from ._tv.arguments import problem_for, read_settings
+from ._tv.diagnosis import warn_if_truncated
 
 __all__ = ["adjoint", "fbp", "forward", "map_slabs", "read_hdf5", "reconstruct_tv", "write_hdf5"]
 
@@ -217,55 +211,59 @@ def reconstruct_tv(
     1.0
     """
     engine, array = _read(A, sinogram, "sinogram")
-    most, tolerance = read_end(steps, tolerance)
+    data, ray_weights = read_data(engine, array, ray_weights, "sinogram")
+    settings = read_settings(
+        engine,
+        weight=weight,
+        margin=margin,
+        steps=steps,
+        tolerance=tolerance,
+        nonnegative=nonnegative,
+        x0=x0,
+        callback=callback,
+    )
     folder = Store(Path(store).resolve())
     slices = slices if slices is None else positive_int(slices, "slices")
-    check_callback(callback)
-    data, mask = read_data(engine, array, ray_weights, "sinogram")
-    mask = mask if mask is None else as_dask(mask, "auto")
-    x0 = (
-        x0
-        if x0 is None
-        else as_dask(real_array(x0, "x0", A.domain.shape, "image"), (-1, -1, "auto"))
-    )
-    if x0 is not None and not np.isfinite(x0).all():
-        raise ValueError("`x0` holds NaN or infinity; pass finite numbers, or leave it out")
+    ray_weights = ray_weights if ray_weights is None else as_dask(ray_weights, "auto")
+    x0 = x0 if x0 is None else as_dask(settings.x0, (-1, -1, "auto"))
 
     state = folder.read()
-    asked: dict[str, Any] = {
-        "weight": weight if isinstance(weight, str) else positive_float(weight, "weight")
+    objective = {
+        "weight": settings.weight,
+        "margin": np.asarray(margin).tolist(),
+        "nonnegative": settings.nonnegative,
     }
-    asked |= {"margin": np.asarray(margin).tolist(), "nonnegative": bool(nonnegative)}
-    identity = tv.identity_of(engine, data, mask, x0, asked)
+    identity = tv.identity_of(engine, data, ray_weights, x0, objective)
     if state is None:
-        problem = read_problem(engine, data, mask, weight, nonnegative, margin)
+        problem = problem_for(engine, data, ray_weights, settings)
         state = {
             "identity": identity,
             "weight": problem.weight,
             "margins": problem.margins.tolist(),
+            "slices": slices or tv.default_slices(A.domain.shape),
+            "moves": [],
         }
-        state |= {"slices": slices or tv.usual_slices(A.domain.shape), "moves": []}
     else:
-        taken = len(state["moves"])
-        own = state["slices"]
-        made_for = state["identity"] | {"slices": own, "steps": taken}
-        tv.check_identity(made_for, identity | {"slices": slices or own, "steps": min(most, taken)})
-        problem = read_problem(engine, data, mask, state["weight"], nonnegative, None)
-        problem = replace(problem, margins=np.array(state["margins"]))
+        done = len(state["moves"])
+        stored = state["identity"] | {"slices": state["slices"], "steps": done}
+        identity["slices"] = slices or state["slices"]
+        identity["steps"] = min(settings.stopping.iterations, done)
+        tv.check_identity(stored, identity)
+        settings = replace(settings, weight=state["weight"], margins=np.array(state["margins"]))
+        problem = problem_for(engine, data, ray_weights, settings)
     solver = tv.StoredSolver(engine, problem, folder, state)
 
-    def take_step(number: int) -> None:
-        solver.step(number)
+    def iterate(iteration: int) -> None:
+        solver.iterate(iteration)
         if callback is not None:
             callback(solver.image())
 
     with ticks(progress, 1.0) as tick:
         solver.set_up(x0)
-        if all(state["norms"]):  # else there are no data, or no ray meets the volume
-            distance = iterate(take_step, state["moves"], most, tolerance, tick)
-            warn_if_unfinished(steps, tolerance, distance)
+        if all(state["norms"]):  # otherwise the data are all zero, or no ray meets the volume
+            settings.stopping.run(iterate, state["moves"], tick)
     if margin is None:
-        warn_if_cut_off(engine, problem, solver.scaled_image())
+        warn_if_truncated(problem, solver.scaled_image())
     return solver.image()
 
 

@@ -110,9 +110,9 @@ def test_goes_on_after_a_kill_in_any_round(tmp_path, monkeypatch):
     for name, calls in (
         ("norms", 1),
         ("lanczos", 4),
-        ("weigh", 1),
+        ("write_visibility", 1),
         ("denoise", 5),
-        ("descend", 3),
+        ("gradient_step", 3),
         ("dual_step", 5),
     ):
         task, left = getattr(Tasks, name), [calls]
@@ -145,7 +145,7 @@ def test_survives_the_loss_of_a_worker(tmp_path):
 
             from odl_pixeldriven._chunks.tv_tasks import Tasks
 
-            Tasks._keep = lambda *_: os._exit(1)  # halfway through a task's writing
+            Tasks._write_and_project = lambda *_: os._exit(1)  # halfway through a task's writing
 
         steps = []
 
@@ -206,7 +206,9 @@ def test_goes_on_from_a_store_of_format_1(tmp_path, monkeypatch):
     assert (state["version"], len(state["moves"])) == (1, 3)
     A, data, options = stored_problem()
     found = chunked.reconstruct_tv(A, data, store=tmp_path, steps=8, **options)
-    monkeypatch.setattr(Solver, "_bound", lambda *_: state["bound"])  # a run keeps its estimate
+    monkeypatch.setattr(
+        Solver, "_largest_eigenvalue", lambda *_: state["bound"]
+    )  # a run keeps its estimate
     assert_close(found.compute(), pd.reconstruct_tv(A, data, steps=8, **options), 1e-4)
 
 

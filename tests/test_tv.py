@@ -132,7 +132,9 @@ def test_masks_start_progress_and_threads(space, geometry, pixel):
 
 def test_warns_if_steps_that_the_user_did_not_set_run_out():
     data = with_noise(UNEVEN)
-    with pytest.warns(UserWarning, match=r"after 150 steps, an estimated \S+% from the minimiser"):
+    with pytest.warns(
+        UserWarning, match=r"in 150 iterations.* an estimated \S+% from the minimiser"
+    ):
         pd.reconstruct_tv(UNEVEN, data, 1e-4, tolerance=1e-6)
     pd.reconstruct_tv(UNEVEN, data, 1e-4, tolerance=1e-6, steps=150)
 
@@ -257,7 +259,7 @@ def test_fine_detail_in_few_views_is_not_taken_for_noise():
 
 @pytest.mark.parametrize("slices", [0, 2])
 def test_a_coarse_start_is_nearer_and_leads_to_the_same_minimiser(slices, monkeypatch):
-    monkeypatch.setattr("odl_pixeldriven._tv.coarse.SMALLEST", 0)
+    monkeypatch.setattr("odl_pixeldriven._tv.coarse.SMALLEST_IMAGE", 0)
     flat = pd.PixelDrivenRayTransform(
         square(100, "float32"), tomo.Parallel2dGeometry(part(0, np.pi, 60), part(-1, 1, 100))
     )

@@ -14,8 +14,8 @@ from .._operators.data import check_finite
 from .._operators.engine import Engine
 from .._operators.norm import lanczos
 from .._sinograms.margin import inner_part
-from .._tv.arguments import Problem
-from .._tv.primal_dual import BOUNDING_PAIRS, relative
+from .._tv.primal_dual import LANCZOS_ITERATIONS, relative_update
+from .._tv.problem import Norms, Problem
 from .slabs import Window, cut, window_of
 from .store import Store, checksum, summary
 from .tv_tasks import Tasks
@@ -27,7 +27,7 @@ TILE_ROWS = 32
 TILE_VIEWS = 32
 #: Slices per slab unless the user says otherwise: the kernels are slower on fewer. But a slab has
 #: at most so many voxels, before it is rounded up to whole chunks.
-USUAL_SLICES = 128
+DEFAULT_SLICES = 128
 LARGEST_SLAB = 2**26
 
 
@@ -79,11 +79,13 @@ def check_identity(stored: dict[str, Any], wanted: dict[str, Any]) -> None:
         )
 
 
-def usual_slices(shape: tuple[int, ...]) -> int:
+def default_slices(shape: tuple[int, ...]) -> int:
     """Return the slices per slab: at least two slabs, and one for each thread of a cluster."""
     client: Any = getattr(import_extra("dask.base", "dask").get_scheduler(), "__self__", None)
     count = max(sum(client.nthreads().values()) if hasattr(client, "nthreads") else 0, 2)
-    slices = max(min(USUAL_SLICES, LARGEST_SLAB // math.prod(shape[:2]), -(-shape[2] // count)), 1)
+    slices = max(
+        min(DEFAULT_SLICES, LARGEST_SLAB // math.prod(shape[:2]), -(-shape[2] // count)), 1
+    )
     return slices if slices < 2 * THICKEST_CHUNK else slices + -slices % THICKEST_CHUNK
 
 
@@ -120,8 +122,8 @@ class StoredSolver:
             rays=rays,
             options=problem.options,
             stack=stack,
-            per_view=problem.per_view,
-            masked=bool(problem.per_ray),
+            view_weights=problem.view_weights,
+            has_slack=bool(problem.ray_factors),
             slabs=slabs,
             windows=windows,
             tile=tuple(state["tile"]),
@@ -135,19 +137,21 @@ class StoredSolver:
             self._create()
             self._on_slabs(Tasks.project_ones)
             norms = np.sqrt(self._on_tiles(Tasks.norms)).tolist()
-            bound = self._begin(tuple(norms), x0) if all(norms) else 0.0
+            bound = self._initialise(Norms(*norms), x0) if all(norms) else 0.0
             self.state |= {"norms": norms, "bound": bound}
             self._store.commit(self.state)
-        if all(norms := tuple(self.state["norms"])):
+        if all(norms := Norms(*self.state["norms"])):
             self.method = self._problem.method(norms, self._ramp, self.state["bound"])
 
-    def step(self, number: int) -> None:
+    def iterate(self, iteration: int) -> None:
         """Take one step, and commit it with its length."""
         if not self._projected:
-            self._on_slabs(Tasks.project, 1 - number % 2)
-        self._on_tiles(Tasks.dual_step, self.method, number)
-        self._on_slabs(Tasks.descend, self.method, number)
-        self.state["moves"].append(relative(self._on_slabs(Tasks.denoise, self.method, number)))
+            self._on_slabs(Tasks.project, 1 - iteration % 2)
+        self._on_tiles(Tasks.dual_step, self.method, iteration)
+        self._on_slabs(Tasks.gradient_step, self.method, iteration)
+        self.state["moves"].append(
+            relative_update(self._on_slabs(Tasks.denoise, self.method, iteration))
+        )
         self._store.commit(self.state)
         self._projected = True
 
@@ -204,16 +208,17 @@ class StoredSolver:
                 "u1" if name == "visible" else problem.dtype,
             )
         tile = tasks.tile[0], shape[1], tasks.tile[1]
-        for name in "back", "dual0", "dual1", *("slack0", "slack1") * tasks.masked:
+        for name in "back", "dual0", "dual1", *("slack0", "slack1") * tasks.has_slack:
             create(name, shape, tile, problem.dtype)
         create("parts", (len(tasks.slabs), *shape), (1, *tile), problem.dtype)
 
         given = {"data": problem.data}
-        if tasks.masked:
+        if tasks.has_slack:
             factors = (
-                arrays.broadcast_to(w, shape).rechunk(problem.data.chunks) for w in problem.per_ray
+                arrays.broadcast_to(w, shape).rechunk(problem.data.chunks)
+                for w in problem.ray_factors
             )
-            given["weights"] = math.prod(factors) / problem.largest
+            given["weights"] = math.prod(factors) / problem.largest_ray_weight
         rows = -(-problem.data.chunksize[2] // tile[2]) * tile[2]
         views = min(max(self._slab_size // (shape[1] * rows), 1), tile[0])
         for name, values in given.items():
@@ -222,13 +227,13 @@ class StoredSolver:
                 self._store[name], lock=False
             )
 
-    def _begin(self, norms: Any, x0: Any) -> float:
+    def _initialise(self, norms: Any, x0: Any) -> float:
         """Write the voxels' weights and the start, and return the bound on the dual step."""
         arrays = import_extra("dask.array", "dask")
-        gain = self._problem.gain(norms)
-        bound = self._bound(gain)
-        squares, total = self._on_slabs(Tasks.see, 1 / gain)
-        self._on_slabs(Tasks.weigh, squares / total)
+        operator_scale = self._problem.operator_scale(norms)
+        bound = self._largest_eigenvalue(operator_scale)
+        squares, total = self._on_slabs(Tasks.sensitivity, 1 / operator_scale)
+        self._on_slabs(Tasks.write_visibility, squares / total)
         start = arrays.zeros(
             self._tasks.grid.shape, chunks=(-1, -1, self.state["slices"]), dtype=self._problem.dtype
         )
@@ -239,18 +244,23 @@ class StoredSolver:
         )
         return bound
 
-    def _bound(self, gain: float) -> float:
+    def _largest_eigenvalue(self, operator_scale: float) -> float:
         """Return the largest eigenvalue, with three stored volumes for its vectors."""
         names = ["ahead0", "ahead1", "target"]
 
         def product(_: int) -> float:
-            return self._on_tiles(Tasks.sharpen, self._ramp / gain) / gain
+            return (
+                self._on_tiles(Tasks.filter_projections, self._ramp / operator_scale)
+                / operator_scale
+            )
 
         def advance(n: int, a: float, b: float, c: float) -> float:
             terms = {names[n % 3]: b} | ({names[(n - 1) % 3]: c} if n else {})
-            return self._on_slabs(Tasks.lanczos, a / gain, terms, names[(n + 1) % 3])
+            return self._on_slabs(Tasks.lanczos, a / operator_scale, terms, names[(n + 1) % 3])
 
-        return lanczos(self._on_slabs(Tasks.guess, names[0]), product, advance, BOUNDING_PAIRS)
+        return lanczos(
+            self._on_slabs(Tasks.start_lanczos, names[0]), product, advance, LANCZOS_ITERATIONS
+        )
 
 
 def _slices_of(array: Any, index: Any, *_: Any, **__: Any) -> NDArray:

@@ -18,7 +18,9 @@ from .._parallel.threads import default_threads
 from .._projectors import Options, Projector
 from .._projectors.arrays import Factors, part
 from .._sinograms.margin import inner_part
-from .._tv.primal_dual import Method, filtered, first_guess, visibility
+from .._sinograms.ramp import cosine_filtered
+from .._tv.primal_dual import PrimalDual, lanczos_start
+from .._tv.stopping import visibility
 from .slabs import Window, cut, projector_for, rays_in
 from .store import Store
 
@@ -35,8 +37,8 @@ class Tasks:
     rays: Rays
     options: Options
     stack: bool
-    per_view: Factors
-    masked: bool
+    view_weights: Factors
+    has_slack: bool
     slabs: list[slice]
     windows: list[Window | None]
     tile: tuple[int, int]  #: its views and rows
@@ -56,39 +58,39 @@ class Tasks:
     def norms(self, tile: Tile) -> NDArray:
         """Return the weighted squares of the projections and of the data."""
         data, weights = self._data(tile)
-        factors = [weights, *(part(w, tile[0]) for w in self.per_view)]
+        factors = [weights, *(part(w, tile[0]) for w in self.view_weights)]
         return np.array([inner(x, x, factors) for x in (self._projections(tile), data)])
 
-    def guess(self, k: int, name: str) -> float:
+    def start_lanczos(self, k: int, name: str) -> float:
         """Write and project the start of the search for the bound, and return its squares."""
         slices = range(self.slabs[k].start, self.slabs[k].stop)
-        x = np.moveaxis(first_guess(self.grid.shape, slices, self.options.dtype), 2, 0)
-        self._keep(k, name, x)
+        x = np.moveaxis(lanczos_start(self.grid.shape, slices, self.options.dtype), 2, 0)
+        self._write_and_project(k, name, x)
         return inner(x, x, ())
 
-    def sharpen(self, tile: Tile, response: NDArray) -> float:
+    def filter_projections(self, tile: Tile, response: NDArray) -> float:
         """Filter the projections, and return their product with what they were."""
         found = self._projections(tile)
-        self.store["back"][tile[0], :, tile[1]] = sharp = filtered(found.copy(), response)
-        return inner(found, sharp, [part(w, tile[0]) for w in self.per_view])
+        self.store["back"][tile[0], :, tile[1]] = sharp = cosine_filtered(found.copy(), response)
+        return inner(found, sharp, [part(w, tile[0]) for w in self.view_weights])
 
     def lanczos(self, k: int, factor: float, terms: dict[str, float], name: str) -> float:
         """Write and project the backprojection plus multiples of volumes; return its squares."""
         x = self._backprojection(k, factor)
         for other, multiple in terms.items():
             x += multiple * self.store[other][self.slabs[k]]
-        self._keep(k, name, x)
+        self._write_and_project(k, name, x)
         return inner(x, x, ())
 
-    def see(self, k: int, factor: float) -> NDArray:
+    def sensitivity(self, k: int, factor: float) -> NDArray:
         """Write the backprojection of ones within the user's image; return its squares and sum."""
         self.store["target"][self.slabs[k]] = seen = self._backprojection(
             k, factor, ones=True
         ) * self._inside(k)
         return np.array([inner(seen, seen, ()), seen.sum(dtype=float)])
 
-    def weigh(self, k: int, usual: float) -> None:
-        """Turn what `see` wrote into the voxels' weights."""
+    def write_visibility(self, k: int, usual: float) -> None:
+        """Turn what `sensitivity` wrote into the voxels' weights."""
         self.store["visible"][self.slabs[k]] = visibility(
             self.store["target"][self.slabs[k]], usual
         )
@@ -99,25 +101,25 @@ class Tasks:
 
     # ---- The three rounds of a step
 
-    def dual_step(self, tile: Tile, method: Method, step: int) -> None:
+    def dual_step(self, tile: Tile, method: PrimalDual, step: int) -> None:
         """Move the dual variables on, and write what to backproject."""
         index = (tile[0], slice(None), tile[1])
         out = self._projections(tile)
-        names = ["dual", "slack"][: 1 + self.masked]
+        names = ["dual", "slack"][: 1 + self.has_slack]
         state = [self.store[f"{name}{1 - step % 2}"][index] for name in names]
         method.dual_step(step, out, *self._data(tile), state[0], state[-1])
         self.store["back"][index] = out
         for name, values in zip(names, state, strict=True):
             self.store[f"{name}{step % 2}"][index] = values
 
-    def descend(self, k: int, method: Method, step: int) -> None:
+    def gradient_step(self, k: int, method: PrimalDual, step: int) -> None:
         """Write the image that is to be denoised."""
-        target = self._backprojection(k, -method.stride(step) / method.gain)
+        target = self._backprojection(k, method.backprojection_factor(step))
         target += self.store[f"ahead{1 - step % 2}"][self.slabs[k]]
         self.store["target"][self.slabs[k]] = target
 
-    def denoise(self, k: int, method: Method, step: int) -> NDArray:
-        """Write and project the new image, and return the sums of `Method.relax`."""
+    def denoise(self, k: int, method: PrimalDual, step: int) -> NDArray:
+        """Write and project the new image, and return the sums of `PrimalDual.relax`."""
         own = self.slabs[k]
         old = 1 - step % 2
         new = step % 2
@@ -145,7 +147,7 @@ class Tasks:
         visible = self.store["visible"][own]
         sums = sum(method.relax(step, *planes) for planes in zip(x, ahead, visible, strict=True))
         del x
-        self._keep(k, f"ahead{new}", ahead)
+        self._write_and_project(k, f"ahead{new}", ahead)
         return np.asarray(sums)
 
     # ---- Slabs and their windows
@@ -170,7 +172,7 @@ class Tasks:
                     projector_for(slab, rays_in(self.rays, own), self.options, self.stack),
                 )
 
-    def _keep(self, k: int, name: str, x: NDArray) -> None:
+    def _write_and_project(self, k: int, name: str, x: NDArray) -> None:
         self.store[name][self.slabs[k]] = x
         self._project(k, x)
 
@@ -210,7 +212,7 @@ class Tasks:
             values = values if len(values) == shape[0] else values[own.views - views.start]
             projector.back(
                 values,
-                [np.full((1, 1, 1), factor), *(part(w, own.views) for w in self.per_view)],
+                [np.full((1, 1, 1), factor), *(part(w, own.views) for w in self.view_weights)],
                 found,
             )
             total += found
@@ -219,7 +221,7 @@ class Tasks:
     def _data(self, tile: Tile) -> tuple[NDArray, NDArray]:
         """Return a tile's data, with zeros where they have no weight, and its weights."""
         data = self.store["data"][tile[0], :, tile[1]]
-        if not self.masked:
+        if not self.has_slack:
             return data, np.ones((1, 1, 1), data.dtype)
         weights = self.store["weights"][tile[0], :, tile[1]]
         return np.where(weights > 0, data, 0), weights

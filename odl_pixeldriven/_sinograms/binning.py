@@ -1,16 +1,20 @@
-"""A scan with fewer, wider bins."""
+"""Binning: the same scan with fewer and wider detector bins."""
 
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
 
+#: Added to no weight at all, so that a bin without valid rays gets the mean 0 instead of NaN.
+_NO_WEIGHT = 1e-30
+
 
 def binned_rays(rays: Rays, factors: NDArray) -> Rays:
-    """Return the rays with so many bins merged along each axis. Those left over are dropped."""
+    """Return the rays with `factors` bins merged along each axis. Leftover bins are dropped."""
     bins = rays.bins
     shape = tuple(map(int, bins.shape // factors))
     first = bins.first + (factors - 1) / 2 * bins.step
@@ -18,12 +22,27 @@ def binned_rays(rays: Rays, factors: NDArray) -> Rays:
 
 
 def binned(values: Any, factors: NDArray) -> Any:
-    """Return the means of those bins, for a NumPy or a Dask array of views."""
+    """Return the float32 means over those bins, for a NumPy or a Dask array of views."""
     for axis, factor in enumerate(map(int, factors), 1):
         if factor > 1:
-            before = values.shape[:axis]
             count = values.shape[axis] // factor
-            after = values.shape[axis + 1 :]
+            grouped_shape = (*values.shape[:axis], count, factor, *values.shape[axis + 1 :])
             values = values[(*(slice(None),) * axis, slice(count * factor))]
-            values = values.reshape(*before, count, factor, *after).mean(axis + 1, dtype="float32")
+            values = values.reshape(grouped_shape).mean(axis + 1, dtype="float32")
     return values.astype("float32")
+
+
+def binned_products(values: Any, weights: Any, factors: NDArray) -> tuple[Any, Any]:
+    """Return the binned ``weights * values``, and the binned weights.
+
+    Rays of weight 0 are ignored, even where they hold NaN.
+    """
+    weights = np.broadcast_to(weights, values.shape)
+    products = np.where(weights > 0, values, 0) * weights
+    return binned(products, factors), binned(weights, factors)
+
+
+def weighted_binned(values: Any, weights: Any, factors: NDArray) -> tuple[Any, Any]:
+    """Return the weighted mean and the mean weight of each merged bin."""
+    products, weights = binned_products(values, weights, factors)
+    return products / np.maximum(weights, _NO_WEIGHT), weights

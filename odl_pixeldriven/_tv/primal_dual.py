@@ -1,18 +1,27 @@
-"""The steps of a primal-dual solver for least squares plus total variation, on parts of arrays.
+"""The primal-dual iteration for weighted least squares plus total variation.
 
-It is Chambolle and Pock's method with three changes. The dual step is a ramp filter, which undoes
-the blur of backprojection, so that fine detail converges as fast as coarse. The primal step
-denoises by total variation, with a few cheap sweeps that start where the last ones ended. And all
-variables are over-relaxed: they move further than a step says, to a point *ahead* of the image.
+It minimises ``½ ‖A x - g‖²_w + λ TV(x)``, in variables that are scaled so that the image's values
+and the norm of ``A`` are near 1. The method is the primal-dual hybrid gradient method of Chambolle
+and Pock (J. Math. Imaging Vis. 40, 2011), with the over-relaxation of Condat (J. Optim. Theory
+Appl. 158, 2013). One iteration from the relaxed image ``u`` and the dual variable ``y`` is
 
-The filter does not commute with weights per ray. So ``w r²`` is written as the least of
-``(r - z)² + z² w / (1 - w)`` over a *slack* ``z``, which becomes a further primal variable.
+    Δy = Σ (1 + Σ)⁻¹ (A u - g - z - y)                     dual step
+    x  = denoise(u - τ A* (y + 2 Δy))                      primal step
+    u += ρ (x - u),  y += ρ Δy                             over-relaxation
 
-The data term is ``½ Σ w (A x - g)²``, scaled so that the image and the norm of A are near 1.
+Three choices are our own:
+
+- The dual step size ``Σ`` is a ramp filter, so that fine detail converges as fast as coarse.
+- The proximal operator of TV is solved inexactly, by a few sweeps of `_kernels.variation` that are
+  warm-started from the previous iteration.
+- A filter does not commute with weights per ray. So ``w r²`` is written as the minimum over a
+  *slack variable* ``z`` of ``(r - z)² + z² w / (1 - w)``, and ``z`` is a second primal variable.
+  Without such weights it is 0.
+
+The methods here work on parts of arrays, so that the solvers in memory and on Dask share them.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,188 +30,172 @@ from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
 from .._kernels import variation
-from .._parallel.threads import Tick, run_plainly
+from .._parallel.threads import run_plainly
+from .._sinograms.ramp import cosine_filtered
 
-#: The first primal step per pixel across the image, at the weight 1. Weaker weights take more.
-STRIDE = 0.45
-STRIDE_POWER = -0.3
-#: Long steps fill in the image, and short ones settle data that no image fits. So after this many,
-#: they shrink like one over their number, to this share in 2D or 3D, and are over-relaxed.
-LONG_STEPS = 4
-SHORTEST = {2: 0.35, 3: 0.15}
+#: The first primal step size is ``STEP_FACTOR * pixels * weight ** STEP_EXPONENT``, for an image
+#: that is `pixels` wide. These values gave the fewest iterations on simulated and measured scans.
+STEP_FACTOR = 0.45
+STEP_EXPONENT = -0.3
+#: Below this weight, the step size grows no further.
+SMALLEST_STEP_WEIGHT = 1e-3
+#: Long primal steps fill in the image, and short ones fit the dual variable to inconsistent data.
+#: So after these first iterations the step size decays like ``1 / k``, and over-relaxation starts.
+WARM_UP_ITERATIONS = 4
+#: The fraction of the first step size at which that decay ends, for images and for volumes.
+FINAL_STEP_FRACTION = {2: 0.35, 3: 0.15}
+#: The over-relaxation ρ. Convergence needs less than 2, and the inexact denoising some room.
 RELAXATION = 1.75
-#: Pairs of projections for the dual step's bound, and a margin for what they may miss.
-BOUNDING_PAIRS = 6
-MARGIN = 1.15
-#: Half waves across the image, per view, up to which neighbouring views see the same.
-OVERLAP = 0.6
-#: The slack's share of the room that the steps have.
+#: Lanczos iterations for the largest eigenvalue of ``A* ramp A``, and a safety factor, since they
+#: approach it from below.
+LANCZOS_ITERATIONS = 6
+SAFETY_FACTOR = 1.15
+#: The step sizes must satisfy ``τ ‖A* Σ A‖ + τ_z ‖Σ‖ ≤ 1``. The slack variable gets this part.
 SLACK_SHARE = 0.3
-#: What a sweep of denoising costs per pixel, in pixel-views; the fewest and most per step.
+#: A denoising sweep costs as much as projecting this many views.
 SWEEP_COST = 16
+#: Sweeps per iteration. Fewer slow down the convergence, and more no longer speed it up.
 FEWEST_SWEEPS = 4
 MOST_SWEEPS = 6
-#: From a good start, the image stands still for a few steps, until the dual variables have grown.
-FEWEST_STEPS = 10
-
-
-def ramp_for(views: int, bins: int, pixels: int, step: float) -> NDArray:
-    """Return about the inverse of ``A A*`` on a cosine series, for so many bins per pixel."""
-    waves = np.arange(bins) * min(step, 1e3) * pixels / bins  # half waves across the image
-    return 1 + np.minimum(waves, min(OVERLAP * views, pixels))
-
-
-def filtered(values: NDArray, response: NDArray) -> NDArray:
-    """Multiply the cosine series of each line of bins by a `response`, and spoil the `values`."""
-    from scipy import fft  # not needed at start-up
-
-    series = fft.dct(values, axis=1, overwrite_x=True)
-    series *= response.astype(values.dtype).reshape(-1, *(1,) * (values.ndim - 2))
-    return fft.idct(series, axis=1, overwrite_x=True)
-
-
-def first_guess(shape: tuple[int, ...], slices: range, dtype: str) -> NDArray:
-    """Return some slices of the noise from which the search for the bound starts."""
-    if len(shape) == 2:
-        return np.random.default_rng(0).random(shape, dtype) - np.dtype(dtype).type(0.47)  # type: ignore[call-overload]
-    # The largest eigenvectors vary little from slice to slice, so one pattern serves several.
-    plane = first_guess(shape[:2], slices, dtype)
-    signs = np.random.default_rng(1).normal(1, 1, shape[2])
-    return plane[..., None] * signs[slices].astype(dtype)
-
-
-def visibility(seen: NDArray, usual: float) -> NDArray:
-    """Return how much each pixel counts in the test for the end, given the backprojected ones."""
-    return (255 * np.clip(10 * seen / max(usual, 1e-30) - 9, 0, 1)).astype(np.uint8)
+#: The denoiser's step size times the sum of its squared axis weights. It is stable below 1/2.
+DENOISING_STEP = 0.45
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method:
-    """The constants of one minimisation. Steps count from 1."""
+class PrimalDual:
+    """The constants and the update rules of one minimisation. Iterations count from 1."""
 
-    image: Grid  #: the user's, without any margin
-    weight: float
-    floor: float
-    level: float  #: the value of the constant image whose projections are as large as the data
-    gain: float  #: about the norm of A
+    image: Grid  #: the user's image, without any margin
+    weight: float  #: of the regularisation, as the user gives it
+    lower_bound: float  #: on the image's values
+    image_scale: float  #: the value of the constant image whose projections match the data's norm
+    operator_scale: float  #: approximately the norm of A
     ramp: NDArray
-    bound: float  #: on the largest eigenvalue of ``A* ramp A``, with A scaled
+    eigenvalue: float  #: the largest one of ``A* ramp A``, for the scaled A
     views: int
-    masked: bool  #: whether there are weights per ray
+    has_slack: bool  #: whether there are weights per ray
 
     @cached_property
-    def _across(self) -> float:
-        """Pixels across the image."""
+    def _pixels(self) -> float:
+        """The image's width in pixels."""
         return float(np.median(self.image.shape))
 
     @cached_property
-    def _axes(self) -> NDArray:
-        """The weights of the differences along three axes; an image has no second."""
-        axes = np.median(self.image.step) / self.image.step * (np.array(self.image.shape) > 1)
-        return axes if len(axes) == 3 else np.insert(axes, 1, 0)
+    def _axis_weights(self) -> NDArray:
+        """The weights of the differences along three axes. A 2D image lacks the second one."""
+        has_neighbours = np.array(self.image.shape) > 1
+        weights = np.where(has_neighbours, np.median(self.image.step) / self.image.step, 0.0)
+        return weights if len(weights) == 3 else np.insert(weights, 1, 0)
 
     @cached_property
     def sweeps(self) -> int:
-        """Sweeps of denoising per step. They overshoot on the finest detail, so come in pairs."""
-        return int(np.clip(self.views // SWEEP_COST, FEWEST_SWEEPS, MOST_SWEEPS)) // 2 * 2
+        """Denoising sweeps per iteration. The number is even, as each overshoots on fine detail."""
+        affordable = int(np.clip(self.views // SWEEP_COST, FEWEST_SWEEPS, MOST_SWEEPS))
+        return affordable // 2 * 2
 
-    def stride(self, step: int) -> float:
-        """Return the length of the primal step."""
-        first = STRIDE * self._across * max(self.weight, 1e-3) ** STRIDE_POWER
-        return max(first * min(max(LONG_STEPS / step, SHORTEST[len(self.image.shape)]), 1.0), 1.0)
+    def primal_step_size(self, iteration: int) -> float:
+        """Return τ."""
+        weight = max(self.weight, SMALLEST_STEP_WEIGHT)
+        first = STEP_FACTOR * self._pixels * weight**STEP_EXPONENT
+        decay = max(WARM_UP_ITERATIONS / iteration, FINAL_STEP_FRACTION[len(self.image.shape)])
+        return max(first * min(decay, 1.0), 1.0)
 
-    def relaxation(self, step: int) -> float:
-        """Return how far the variables move, in steps."""
-        return RELAXATION if step > LONG_STEPS else 1.0
+    def dual_step_sizes(self, iteration: int) -> NDArray:
+        """Return Σ, at each cosine frequency of the detector."""
+        share = 1 - SLACK_SHARE if self.has_slack else 1.0
+        tau = self.primal_step_size(iteration)
+        return self.ramp * (share / (tau * SAFETY_FACTOR * self.eigenvalue))
+
+    def relaxation(self, iteration: int) -> float:
+        """Return ρ."""
+        return RELAXATION if iteration > WARM_UP_ITERATIONS else 1.0
+
+    def backprojection_factor(self, iteration: int) -> float:
+        """Return the factor of the unscaled backprojection in the primal step."""
+        return -self.primal_step_size(iteration) / self.operator_scale
 
     def dual_step(
         self,
-        step: int,
-        out: NDArray,
+        iteration: int,
+        sinogram: NDArray,
         data: NDArray,
         weights: NDArray,
         dual: NDArray,
         slack: NDArray,
     ) -> None:
-        """Turn projections in `out` into what to backproject, and move `dual` and `slack` on."""
-        steps = self.ramp * (
-            (1 - SLACK_SHARE * self.masked) / (self.stride(step) * MARGIN * self.bound)
-        )
-        relaxation = self.relaxation(step)
-        out -= np.multiply(data, 1 / self.level, dtype=out.dtype)
-        out *= out.dtype.type(1 / self.gain)
-        out -= dual
-        if self.masked:
-            out -= slack
-        change = filtered(out, steps / (1 + steps))
+        """Update `dual` and `slack`, and replace ``A u`` in `sinogram` by ``y + 2 Δy``."""
+        sigma = self.dual_step_sizes(iteration)
+        relaxation = self.relaxation(iteration)
+        sinogram -= np.multiply(data, 1 / self.image_scale, dtype=sinogram.dtype)
+        sinogram *= sinogram.dtype.type(1 / self.operator_scale)
+        sinogram -= dual
+        if self.has_slack:
+            sinogram -= slack
+        change = cosine_filtered(sinogram, sigma / (1 + sigma))
         extrapolated = dual + 2 * change
         dual += relaxation * change
-        out[...] = extrapolated
-        if self.masked:
-            length = float(SLACK_SHARE / steps.max())
-            moved = (slack + length * out) * ((1 - weights) / (1 - weights + length * weights))
-            slack += relaxation * (moved - slack)
+        sinogram[...] = extrapolated
+        if self.has_slack:
+            step_size = float(SLACK_SHARE / sigma.max())
+            shrinkage = (1 - weights) / (1 - weights + step_size * weights)
+            updated = (slack + step_size * sinogram) * shrinkage
+            slack += relaxation * (updated - slack)
 
     def denoise(
-        self, step: int, target: NDArray, flow: variation.Flow, x: NDArray, threads: int
+        self,
+        iteration: int,
+        noisy: NDArray,
+        tv_dual: variation.VectorField,
+        x: NDArray,
+        threads: int,
     ) -> None:
-        """Write the denoised `target` to `x`, and move the `flow` on. A sweep reaches one pixel."""
+        """Write the denoised image to `x`, and update `tv_dual`. Each sweep reaches one pixel."""
         if x.ndim == 2:
             x = x[:, None]
-            target = target[:, None]
-        axes = self._axes
-        stride = self.stride(step)
-        radius = max(self.weight / self._across, 1e-18)
-        climb = 0.45 / max(axes @ axes, 1e-3)  # under 2 over the squared norm of the differences
-        settling = np.array([*(axes * stride), self.floor], x.dtype)
-        climbing = np.array([*(axes * climb / stride), radius], x.dtype)
+            noisy = noisy[:, None]
+        axes = self._axis_weights
+        tau = self.primal_step_size(iteration)
+        sigma = DENOISING_STEP / max(axes @ axes, 1e-3)
+        primal_steps = (axes * tau).astype(x.dtype)
+        dual_steps = (axes * sigma / tau).astype(x.dtype)
+        floor = x.dtype.type(self.lower_bound)
+        radius = x.dtype.type(max(self.weight / self._pixels, 1e-18))
 
-        def settle(start: int, stop: int) -> None:
-            variation.settle(target, flow, settling, (start, stop), x)
+        def update_primal(start: int, stop: int) -> None:
+            variation.update_primal(noisy, tv_dual, primal_steps, floor, (start, stop), x)
 
-        def ascend(start: int, stop: int) -> None:
-            variation.climb(x, climbing, (start, stop), flow)
+        def update_dual(start: int, stop: int) -> None:
+            variation.update_dual(x, dual_steps, radius, (start, stop), tv_dual)
 
-        for half in [settle, ascend] * self.sweeps + [settle]:
-            run_plainly(half, len(x), SWEEP_COST // 2 * x[0].size, threads)
+        for update in [update_primal, update_dual] * self.sweeps + [update_primal]:
+            run_plainly(update, len(x), SWEEP_COST // 2 * x[0].size, threads)
 
-    def relax(self, step: int, x: NDArray, ahead: NDArray, visible: NDArray) -> NDArray:
-        """Move the point `ahead` past `x`. Return the visible squares of that move, and of `x`."""
-        move = (x - ahead) * x.dtype.type(self.relaxation(step))
-        ahead += move
-        return np.array(
-            [
-                np.einsum("n,n,n", *(a.ravel() for a in (y, y, visible)), dtype=float)
-                for y in (move, x)
-            ]
-        )
+    def relax(self, iteration: int, x: NDArray, relaxed: NDArray, visibility: NDArray) -> NDArray:
+        """Update the `relaxed` image. Return the squared norms of that update and of `x`.
+
+        Both are weighted by the pixels' `visibility`.
+        """
+        update = (x - relaxed) * x.dtype.type(self.relaxation(iteration))
+        relaxed += update
+        weights = visibility.ravel()
+        flat = update.ravel(), x.ravel()
+        return np.array([np.einsum("n,n,n", y, y, weights, dtype=float) for y in flat])
 
 
-def distance(moves: list[float]) -> float:
-    """Estimate how far the minimiser is from the relative lengths of the moves so far.
+def relative_update(squared_norms: NDArray) -> float:
+    """Return the relative size of an update, from the summed results of `PrimalDual.relax`."""
+    return math.sqrt(squared_norms[0] / max(squared_norms[1], 1e-300))
 
-    They shrink about like ``k⁻³`` by the end, which leaves ``k / 2`` times the last one to go.
+
+def lanczos_start(shape: tuple[int, ...], slices: range, dtype: str) -> NDArray:
+    """Return some slices of the seeded noise from which the Lanczos iteration starts.
+
+    Its mean is slightly above 0, so that it also excites the smoothest eigenvectors.
     """
-    return len(moves) * moves[-1] / 2
-
-
-def iterate(
-    take_step: Callable[[int], None], moves: list[float], steps: int, tolerance: float, tick: Tick
-) -> float:
-    """Take steps, each of which adds to `moves`, and return the `distance` that is left."""
-    done = 0.0
-    while len(moves) < steps:
-        if len(moves) >= FEWEST_STEPS and tolerance and distance(moves) <= tolerance:
-            break
-        take_step(len(moves) + 1)
-        if tick is not None:  # the distance falls about like one over the steps
-            near = 0.99 * tolerance / max(distance(moves), tolerance, 1e-30)
-            share = max(len(moves) / steps, near, done)
-            tick(share - done)
-            done = share
-    return distance(moves)
-
-
-def relative(squares: NDArray) -> float:
-    """Return the relative length of a move, from the sums of `relax`."""
-    return math.sqrt(squares[0] / max(squares[1], 1e-300))
+    plane = np.random.default_rng(0).random(shape[:2], dtype)  # type: ignore[call-overload]
+    plane -= plane.dtype.type(0.47)
+    if len(shape) == 2:
+        return plane
+    # The leading eigenvectors vary little from slice to slice, so all slices share one pattern.
+    amplitudes = np.random.default_rng(1).normal(1, 1, shape[2])
+    return plane[..., None] * amplitudes[slices].astype(dtype)

@@ -8,19 +8,13 @@ from numpy.typing import ArrayLike
 
 from .._checks import free_memory
 from .._compat import as_numpy
-from .._operators.data import read_data, real_array
+from .._operators.data import read_data
 from .._operators.engine import Engine
 from .._operators.lookup import engine_of
 from .._parallel.progress import Progress, ticks
-from .arguments import (
-    check_callback,
-    read_end,
-    read_problem,
-    warn_if_cut_off,
-    warn_if_unfinished,
-)
+from .arguments import problem_for, read_settings
+from .diagnosis import warn_if_truncated
 from .in_memory import Solver
-from .primal_dual import iterate
 from .weight import automatic_weight
 
 #: The volumes and sinograms that the solver holds, the result and the data included.
@@ -63,29 +57,31 @@ def reconstruct_tv(
     data : array_like or element of ``A.range``
         The line integrals.
     weight : float or "auto", optional
-        More is smoother; try factors of 3. "auto" takes `tv_weight`, which suits the noise.
+        The regularisation weight. Larger values give smoother images; try factors of 3. With
+        "auto" it is `tv_weight`, which suits the noise.
     margin : "auto" or int or sequence of int, optional
-        For an object that is longer or wider than the image: solve on a larger image, and return
+        For an object that the image or the detector truncates: solve on a larger image, and return
         the part that is ``A.domain``. "auto" makes it hold all of the object that the rays cross.
         Numbers are the pixels to add on each side, for all axes or for each. The factors in the
         objective stay those of ``A.domain``, so a weight means the same with any margin.
     steps : int, optional
-        The most steps to take, by default 150. Each costs one projection and one backprojection.
+        The maximum number of iterations, by default 150. Each costs one projection and one
+        backprojection.
     tolerance : float, optional
-        Stop when the distance to the minimiser is about this share of the image's norm, where
-        most views see it. That is estimated from how the steps shrink. With 0, all are taken.
+        Stop when the estimated distance to the minimiser is this fraction of the image's norm,
+        both measured within the field of view. With 0, all iterations are done.
     nonnegative : bool, optional
-        Whether to keep the image at 0 or above.
+        Whether to constrain the image to values of 0 or above.
     x0 : array_like or element of ``A.domain``, optional
-        Where to start. It is not changed. By default, a large image or stack starts from the
-        result on a coarser grid, whose steps are not counted.
+        The initial image, which is not changed. By default, a large image or stack starts from
+        the solution on a coarser grid, whose iterations are not counted.
     ray_weights : array_like, optional
-        How much each ray counts, in any shape that broadcasts to the data's. Rays of weight 0 or
-        False, such as those of dead bins, are ignored, and may hold NaN.
+        The statistical weight of each ray, in any shape that broadcasts to the data's. Rays of
+        weight 0 or False, such as those of dead pixels, are ignored, and may hold NaN.
     callback : callable, optional
-        Called with a copy of the image after each step.
+        Called with a copy of the image after each iteration.
     progress : bool or callable, optional
-        True shows a bar, and a function is told the finished fraction.
+        True shows a progress bar, and a function is called with the finished fraction.
 
     Returns
     -------
@@ -93,9 +89,28 @@ def reconstruct_tv(
 
     Warns
     -----
-    UserWarning
-        If it runs out of steps, unless you set `steps`; and, without a `margin`, if the object
-        reaches so far past the image that its edge comes out too bright.
+    ConvergenceWarning
+        If it does not reach the tolerance, unless you set `steps`.
+    ScanWarning
+        If there is no `margin`, and truncation makes the edge of the image too bright.
+
+    See Also
+    --------
+    tv_weight : The automatic regularisation weight.
+    chunked.reconstruct_tv : The same for volumes that do not fit in memory.
+    fbp_op : A direct reconstruction, which is quicker but noisier.
+
+    Notes
+    -----
+    The solver is the primal-dual method of Chambolle and Pock, over-relaxed as by Condat, with a
+    ramp filter as the preconditioner of its dual step.
+
+    References
+    ----------
+    - A. Chambolle and T. Pock, "A first-order primal-dual algorithm for convex problems with
+      applications to imaging", J. Math. Imaging Vis. 40(1), 2011.
+    - L. Condat, "A primal-dual splitting method for convex optimization involving Lipschitzian,
+      proximable and linear composite terms", J. Optim. Theory Appl. 158(2), 2013.
 
     Examples
     --------
@@ -107,39 +122,42 @@ def reconstruct_tv(
     (1.0, 0.0)
     """
     engine = engine_of(A)
-    most, tolerance = read_end(steps, tolerance)
-    check_callback(callback)
-    data, ray_weights, x0 = (_loaded(x, engine) for x in (data, ray_weights, x0))
+    data, ray_weights, x0 = (_loaded(array, engine) for array in (data, ray_weights, x0))
+    data, ray_weights = read_data(engine, data, ray_weights)
+    settings = read_settings(
+        engine,
+        weight=weight,
+        margin=margin,
+        steps=steps,
+        tolerance=tolerance,
+        nonnegative=nonnegative,
+        x0=x0,
+        callback=callback,
+    )
+    problem = problem_for(engine, data, ray_weights, settings)
     space = engine.setup.domain
-    given = read_data(engine, data, ray_weights)
-    start = None if x0 is None else real_array(x0, "x0", space.shape, "image")
-    if start is not None and not np.isfinite(start).all():
-        raise ValueError("`x0` holds NaN or infinity; pass finite numbers, or leave it out")
-    problem = read_problem(engine, *given, weight, nonnegative, margin)
 
-    def image() -> Any:
+    def current_image() -> Any:
         element = space.element()
-        solver.write(as_numpy(element))
+        solver.write_image(as_numpy(element))
         return element
 
-    def take_step(number: int) -> None:
-        solver.step(number)
+    def iterate(iteration: int) -> None:
+        solver.iterate(iteration)
         if callback is not None:
-            callback(image())
+            callback(current_image())
 
     with ticks(progress, 1.0) as tick:
         solver = Solver(problem, engine.projector)
-        if not all(solver.norms):  # there are no data, or no ray meets the image
+        if not all(solver.norms):  # the data are all zero, or no ray meets the image
             return space.zero()
-        solver.start(start)
-        if start is None:
+        solver.start(settings.x0)
+        if settings.x0 is None:
             solver.start_from_coarse_grid()
-        warn_if_unfinished(
-            steps, tolerance, iterate(take_step, solver.moves, most, tolerance, tick)
-        )
+        settings.stopping.run(iterate, solver.updates, tick)
     if margin is None:
-        warn_if_cut_off(engine, problem, solver.x)
-    return image()
+        warn_if_truncated(problem, solver.x)
+    return current_image()
 
 
 def tv_weight(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> float:
@@ -156,6 +174,10 @@ def tv_weight(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> flo
     Returns
     -------
     float
+
+    See Also
+    --------
+    reconstruct_tv : The objective in which the weight stands.
 
     Examples
     --------

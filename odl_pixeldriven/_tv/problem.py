@@ -1,0 +1,84 @@
+"""The objective of a TV reconstruction, for the solvers in memory and on Dask alike."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._geometry.grid import Grid
+from .._geometry.rays import Rays
+from .._geometry.steps import Steps
+from .._projectors import Options
+from .._projectors.arrays import Factors, part
+from .._sinograms.margin import enlarged
+from .._sinograms.ramp import ramp_response
+from .primal_dual import PrimalDual
+
+
+class Norms(NamedTuple):
+    """The weighted norms that scale the objective. If either is 0, so is the minimiser."""
+
+    ones: float  #: of the projections of an image of ones
+    data: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """One objective. It refers to the user's arrays, and never changes or copies them."""
+
+    image: Grid  #: without its margins
+    rays: Rays
+    options: Options  #: how to project the image with its margins
+    data: Any  #: with one axis of views
+    view_weights: Factors = ()  #: the weights that are constant within each view
+    ray_factors: Factors = ()  #: the weights that vary within views
+    largest_ray_weight: float = 1.0  #: the product of the largest value of each of those
+    weight: float  #: of the regularisation
+    nonnegative: bool
+    margins: NDArray  #: pixels before and after each axis
+
+    @property
+    def grid(self) -> Grid:
+        """The image with its margins."""
+        return enlarged(self.image, self.margins)
+
+    @property
+    def dtype(self) -> str:
+        """The working precision."""
+        return self.options.dtype
+
+    def ray_weights(self, *index: slice) -> NDArray:
+        """Return a part of the weights that vary within views, scaled to at most 1."""
+        scale = np.full((1,) * self.data.ndim, 1 / self.largest_ray_weight)
+        factors = (np.asarray(part(factor, *index)) for factor in self.ray_factors)
+        return math.prod(factors, start=scale).astype(self.dtype)
+
+    def valid_data(self, views: slice) -> NDArray:
+        """Return some views of the data, with zeros for the rays of weight 0."""
+        data = self.data[views]
+        return np.where(self.ray_weights(views) > 0, data, 0) if self.ray_factors else data
+
+    def operator_scale(self, norms: Norms) -> float:
+        """Return approximately the norm of A, whose leading singular vector is nearly constant."""
+        return norms.ones / math.sqrt(math.prod(self.image.shape))
+
+    def ramp(self, steps: Steps) -> NDArray:
+        """Return the frequency response of the preconditioner."""
+        views, bins = self.data.shape[:2]
+        return ramp_response(views, bins, max(self.grid.shape[:2]), float(steps.typical[0]))
+
+    def method(self, norms: Norms, ramp: NDArray, eigenvalue: float) -> PrimalDual:
+        """Return the iteration that solves this problem."""
+        return PrimalDual(
+            image=self.image,
+            weight=self.weight,
+            lower_bound=0.0 if self.nonnegative else -np.inf,
+            image_scale=norms.data / norms.ones,
+            operator_scale=self.operator_scale(norms),
+            ramp=ramp,
+            eigenvalue=eigenvalue,
+            views=len(self.data),
+            has_slack=bool(self.ray_factors),
+        )
