@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from ._checks import check_choice, finite_array, positive_int
 from ._compat import as_numpy
 from ._fbp.filters import response
-from ._messages import quietly, warn
+from ._messages import ScanWarning, quietly, warn
 from ._transforms.ray_transform import PixelDrivenRayTransform
 
 __all__ = ["iradon", "radon", "radon_operator"]
@@ -114,7 +114,8 @@ def radon(
         if values[_outside(values.shape, side // 2)].any():
             warn(
                 "Radon transform: image must be zero outside the reconstruction circle; "
-                "pass `circle=False`"
+                "pass `circle=False`",
+                ScanWarning,
             )
         top, left = ((n - side + 1) // 2 for n in values.shape)
         values = values[top : top + side, left : left + side]

@@ -88,14 +88,14 @@ def test_warns_where_the_data_do_not_decide():
     disc, head = (
         exact.sinogram(phantom, A).data for phantom in (exact.disc(), exact.shepp_logan())
     )
-    with pytest.warns(UserWarning, match="not decide the direction"):
+    with pytest.warns(UserWarning, match="not determine the direction"):
         axis = pd.find_axis(noisy(disc), angles, degrees=True, bin_width=0.04, **FAN)
     assert axis == (pytest.approx(30.2, abs=0.25), 0, False)
     white = np.random.default_rng(0).normal(size=disc.shape)
     for data, views in (white, 120), (white, 60), (0 * white, 120), (0 * white, 60), (head, 40):
-        with pytest.warns(UserWarning, match="not decide the centre"):
+        with pytest.warns(UserWarning, match="not determine the centre"):
             pd.find_axis(data[:views], angles[:views], degrees=True)
-    with pytest.warns(UserWarning, match="not decide the roll"):
+    with pytest.warns(UserWarning, match="not determine the roll"):
         pd.find_axis(
             noisy(np.pad(disc[..., None] * np.ones(2), ((0, 0), (0, 0), (19, 19)))),
             angles,

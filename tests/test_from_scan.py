@@ -76,7 +76,7 @@ def test_fine_pixels_are_areas_too_unless_asked():
 @pytest.mark.parametrize(
     ("message", "arguments"),
     [
-        ("not decide the centre.*pass `centre_bin`", {}),
+        ("not determine the centre.*pass `centre_bin`", {}),
         ("`centre_bin` is 99, off", {"centre_bin": 99}),
         ("`centre_bin` is nan", {"centre_bin": np.nan}),
         ("`roll` is 2, but it is in radians", {"roll": 2}),

@@ -13,7 +13,9 @@ from .engine import Engine
 def read_data(engine: Engine, data: Any, ray_weights: Any, name: str = "data") -> tuple[Any, Any]:
     """Return the data with one axis of views, and their weights or None. Lazy ones stay lazy."""
     if engine.dtype.kind == "c":
-        raise ValueError("`A` is on complex spaces, which have no order; build it on a real one")
+        raise ValueError(
+            "`A` is on complex spaces, but complex data are not supported; use a real one"
+        )
     values = real_array(data, name, engine.setup.range.shape, "sinogram").reshape(engine.flat_shape)
     mask = None if ray_weights is None else _read_ray_weights(ray_weights, engine)
     if not hasattr(values, "dask"):

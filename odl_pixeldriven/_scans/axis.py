@@ -1,4 +1,4 @@
-"""`find_axis`."""
+"""`find_axis`, and the checks of its arguments."""
 
 from typing import Any
 
@@ -8,9 +8,21 @@ from numpy.typing import ArrayLike, NDArray
 from .._checks import positive_float
 from .._compat import as_numpy
 from .._geometry.angles import read_angles
-from .._messages import warn
-from .centre import BANDS, Axis, Found, locate
-from .estimate import NARROWEST
+from .._messages import ScanWarning, warn
+from .bands import BANDS, BandedScan
+from .centre import FEWEST_VIEWS, Axis, AxisSearch, locate_axis
+from .estimate import FEWEST_BINS_BESIDE_AXIS
+
+#: The narrowest detector that leaves a range of centres to search.
+FEWEST_BINS = 4 * FEWEST_BINS_BESIDE_AXIS
+#: A lazy sinogram may not fit in memory, so its rows are binned to about this many.
+LAZY_ROWS = 4 * BANDS
+
+_QUANTITIES = {
+    "centre": "the centre of rotation",
+    "roll": "the roll of the detector",
+    "direction": "the direction of rotation",
+}
 
 
 def find_axis(
@@ -22,12 +34,11 @@ def find_axis(
     src_radius: float | None = None,
     det_radius: float | None = None,
 ) -> Axis:
-    """Find where a scan's rotation axis lies on its detector, and which way it turned.
+    """Find a scan's centre of rotation, the roll of its detector, and its direction of rotation.
 
-    It takes half a turn of parallel beams, and a full turn of any beam, even with the axis
-    close to the detector's edge or an object that is wider than the detector. It tests its answer
-    against other parts of the data and against rival answers, and warns unless the centre is
-    good to about half a bin. For a scan that drifted, use `align`.
+    It needs half a turn of parallel beams, or a full turn of any beam. The axis may lie close to
+    the detector's edge, and the projections may be truncated. It warns unless the centre is
+    accurate to about half a bin. For a scan that drifted, use `align`.
 
     Parameters
     ----------
@@ -55,9 +66,20 @@ def find_axis(
 
     Warns
     -----
-    UserWarning
-        Where the data do not decide one of the three. What they do not tell at all comes back as
+    ScanWarning
+        If the data do not determine one of the three. Where they say nothing at all, the result is
         the detector's middle, no roll, and False.
+
+    See Also
+    --------
+    PixelDrivenRayTransform.from_scan : Calls this, and builds the operator.
+    align : Finds a shift for each projection.
+
+    Notes
+    -----
+    For a full turn, the centre minimises the mismatch between conjugate rays, which run along the
+    same line in opposite directions. For half a turn, it makes the last projections continue into
+    the mirror image of the first ones. The roll comes from the centres of several bands of rows.
 
     Examples
     --------
@@ -76,16 +98,17 @@ def find_axis(
     """
     radians = read_angles(angles, degrees)
     data = read_sinogram(sinogram, len(radians))
-    found = search_axis(data, radians, distance_in_bins(bin_width, src_radius, det_radius))
-    if found.doubts:
-        warn(f"{doubted(found.doubts)}; check the angles, and compare images for a few values")
-    return found.axis
+    search = search_axis(data, radians, distance_in_bins(bin_width, src_radius, det_radius))
+    if search.doubts:
+        remedy = "check the angles, and compare the images for a few values"
+        warn(f"{describe_doubts(search.doubts)}; {remedy}", ScanWarning)
+    return search.axis
 
 
-def doubted(doubts: dict[str, str]) -> str:
-    """Say what the data do not decide."""
-    parts = (f"the {name}, since {why}" for name, why in doubts.items())
-    return f"`sinogram` does not decide {'; nor '.join(parts)}"
+def describe_doubts(doubts: dict[str, str]) -> str:
+    """Say what the data do not determine, and why."""
+    parts = (f"{_QUANTITIES[name]}, since {reason}" for name, reason in doubts.items())
+    return f"Could not determine {'; nor '.join(parts)}"
 
 
 def distance_in_bins(bin_width: Any, src_radius: Any, det_radius: Any) -> float:
@@ -95,19 +118,15 @@ def distance_in_bins(bin_width: Any, src_radius: Any, det_radius: Any) -> float:
         raise ValueError("only one of `src_radius` and `det_radius` is given; a fan needs both")
     if src_radius is None:
         return np.inf
-    beyond = det_radius and positive_float(det_radius, "det_radius")
-    return (positive_float(src_radius, "src_radius") + beyond) / width
+    to_detector = positive_float(det_radius, "det_radius") if det_radius else 0.0
+    return (positive_float(src_radius, "src_radius") + to_detector) / width
 
 
 def read_sinogram(sinogram: Any, views: int) -> Any:
     """Check a sinogram's shape and type, without reading a lazy one."""
     data = sinogram if hasattr(sinogram, "dask") else as_numpy(sinogram)
-    if (
-        data.dtype.kind not in "iuf"
-        or data.ndim not in (2, 3)
-        or len(data) != views
-        or not data.size
-    ):
+    has_views = data.ndim in (2, 3) and len(data) == views
+    if not (has_views and data.size and data.dtype.kind in "iuf"):
         raise ValueError(
             f"`sinogram` has the shape {data.shape} and the dtype {data.dtype}, for {views} "
             "angles; pass real numbers as (view, bin) or (view, bin, row)"
@@ -115,24 +134,37 @@ def read_sinogram(sinogram: Any, views: int) -> Any:
     return data
 
 
-def search_axis(data: Any, angles: NDArray, distance: float, near: float | None = None) -> Found:
-    """Do what `locate` does, for a sinogram that may be unfit for it."""
-    if len(data) < 8 or data.shape[1] < 4 * NARROWEST:
+def is_searchable(data: Any) -> bool:
+    """Tell whether a sinogram is large enough to search for its axis."""
+    return len(data) >= FEWEST_VIEWS and data.shape[1] >= FEWEST_BINS
+
+
+def search_axis(
+    data: Any, angles: NDArray, distance: float, given_centre: float | None = None
+) -> AxisSearch:
+    """Check a sinogram, which may be lazy, and locate its axis."""
+    if not is_searchable(data):
         raise ValueError(
-            f"`sinogram` has the shape {data.shape}, too small to find an axis in; it needs 8 "
-            f"views and {4 * NARROWEST} bins"
+            f"`sinogram` has the shape {data.shape}, too small to find the centre of rotation; it "
+            f"needs {FEWEST_VIEWS} views and {FEWEST_BINS} bins"
         )
-    tall = 1
-    if hasattr(data, "dask") and data.ndim == 3:  # it may not fit in memory, so rows are averaged
-        tall = max(data.shape[2] // (4 * BANDS), 1)
-        tall += tall % 2 == 0 and data.shape[2] % 2  # so that as many rows are left on both sides
-        rows = data.shape[2] // tall
-        rows -= (data.shape[2] - rows * tall) % 2
-        first = (data.shape[2] - rows * tall) // 2
-        data = (
-            data[..., first : first + rows * tall].reshape(*data.shape[:2], rows, tall).mean(axis=3)
-        )
+    row_height = 1
+    if hasattr(data, "dask") and data.ndim == 3:
+        data, row_height = _with_binned_rows(data)
     data = np.atleast_3d(np.asarray(data))
     if not all(np.isfinite(view).all() for view in data):
         raise ValueError("`sinogram` holds NaN or infinity; fill those bins from their neighbours")
-    return locate(data, angles, distance, tall, near)
+    return locate_axis(BandedScan(data, angles, distance, row_height), given_centre)
+
+
+def _with_binned_rows(data: Any) -> tuple[Any, int]:
+    """Bin the rows, dropping equally many at both ends so that the middle row stays in place."""
+    count = data.shape[2]
+    factor = max(count // LAZY_ROWS, 1)
+    if factor % 2 == 0 and count % 2 == 1:
+        factor += 1
+    rows = count // factor
+    rows -= (count - rows * factor) % 2
+    first = (count - rows * factor) // 2
+    kept = data[..., first : first + rows * factor]
+    return kept.reshape(*data.shape[:2], rows, factor).mean(axis=3), factor

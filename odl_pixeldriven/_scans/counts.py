@@ -13,10 +13,10 @@ from .frames import Detector, robust_mean
 
 #: Views in which to look for pixels that misbehave time and again, at most.
 SAMPLED_VIEWS = 40
-#: The share of the pixels whose repair deserves a warning.
-MUCH = 0.05
+#: Real detectors have fewer defects than this fraction, so more than that gets a warning.
+MOST_REPAIRED = 0.05
 #: What a pixel costs, in pixel-views.
-COST = 100
+PIXEL_COST = 100
 
 
 def line_integrals(
@@ -56,7 +56,7 @@ def line_integrals(
 
     Warns
     -----
-    UserWarning
+    ScanWarning
         If over 5% of the pixels had to be filled in, or most of any one view.
 
     Examples
@@ -80,19 +80,22 @@ def line_integrals(
     threads = (
         (1 if lazy else default_threads()) if threads is None else positive_int(threads, "threads")
     )
-    given = _frames(flats, "flats", shape), _frames(0 if darks is None else darks, "darks", shape)
+    given = (
+        _read_frames(flats, "flats", shape),
+        _read_frames(0 if darks is None else darks, "darks", shape),
+    )
     sample = views[:: -(-len(views) // SAMPLED_VIEWS)]
-    arguments = sample, *given, _mask(air, shape), bool(repair)
+    arguments = sample, *given, _read_air(air, shape), bool(repair)
     if not lazy:
-        return _convert(views, _detector(*arguments), threads)
-    detector = import_extra("dask", "dask").delayed(_detector)(*arguments)
+        return _convert(views, _calibrate(*arguments), threads)
+    detector = import_extra("dask", "dask").delayed(_calibrate)(*arguments)
     if max(views.numblocks[1:]) > 1:  # a pixel is judged by its neighbours
         views = views.rechunk(("auto", *(-1 for _ in shape)))
     meta = np.empty((0,) * views.ndim, "float32")
     return views.map_blocks(_convert, detector, threads, dtype="float32", meta=meta)
 
 
-def _frames(given: Any, name: str, shape: tuple[int, ...]) -> Any:
+def _read_frames(given: Any, name: str, shape: tuple[int, ...]) -> Any:
     """Check flats or darks, and return them as a stack."""
     if given is None:
         return None
@@ -110,7 +113,7 @@ def _frames(given: Any, name: str, shape: tuple[int, ...]) -> Any:
     return frames[None] if frames.shape == shape else frames
 
 
-def _mask(air: Any, shape: tuple[int, ...]) -> NDArray | None:
+def _read_air(air: Any, shape: tuple[int, ...]) -> NDArray | None:
     if air is None:
         return None
     mask = np.zeros(shape, bool)
@@ -127,7 +130,7 @@ def _mask(air: Any, shape: tuple[int, ...]) -> NDArray | None:
     return np.atleast_2d(mask)
 
 
-def _mean(frames: Any) -> NDArray:
+def _mean_frame(frames: Any) -> NDArray:
     """Return the mean of a stack, with two axes."""
     frames = np.asarray(frames).reshape(len(frames), -1, frames.shape[-1])
     rows = max(16 * CHUNK // frames[:, 0].size, 1)
@@ -136,37 +139,37 @@ def _mean(frames: Any) -> NDArray:
     )
 
 
-def _detector(
+def _calibrate(
     sample: NDArray, flats: Any, darks: Any, air: NDArray | None, repair: bool
 ) -> Detector:
     with np.errstate(all="ignore"):
-        flat = None if flats is None else _mean(flats)
-        dark = _mean(darks)
+        flat = None if flats is None else _mean_frame(flats)
+        dark = _mean_frame(darks)
         if flat is not None and not np.median(np.nan_to_num(flat - dark)) > 0:
             raise ValueError(
                 "`flats` are no brighter than `darks`; pass the frames with the beam on as "
                 "`flats`, and those with it off as `darks`"
             )
-        return Detector.of(dark, flat, air, repair).having_seen(sample)
+        return Detector.from_fields(dark, flat, air, repair).with_recurring_defects(sample)
 
 
 def _convert(counts: NDArray, detector: Detector, threads: int) -> NDArray:
     out = np.empty(counts.shape, "float32")
-    shares = np.zeros(len(counts))
+    repaired = np.zeros(len(counts))
 
     def work(views: slice) -> None:
         for q in range(views.start, views.stop):
-            shares[q] = detector.convert(counts[q], out[q])
+            repaired[q] = detector.convert(counts[q], out[q])
 
-    in_chunks(work, len(counts), 1, COST * detector.dark.size, threads)
-    if (lost := np.flatnonzero(shares > 0.5)).size:
+    in_chunks(work, len(counts), 1, PIXEL_COST * detector.dark.size, threads)
+    if (lost := np.flatnonzero(repaired > 0.5)).size:
         warn(
             f"`counts` has no usable numbers in most of {lost.size} views, such as view {lost[0]}; "
             "check `flats` and `darks`, or leave those views out"
         )
-    elif shares.mean() > MUCH:
+    elif repaired.mean() > MOST_REPAIRED:
         warn(
-            f"{shares.mean():.0%} of `counts` look like defects, and were filled in from their "
+            f"{repaired.mean():.0%} of `counts` look like defects, and were filled in from their "
             "neighbours; check `flats` and `darks`, or pass `repair=False` if the detail is real"
         )
     return out

@@ -1,4 +1,4 @@
-"""What the two measures of a centre have in common."""
+"""What the two estimators of the centre of rotation have in common."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,64 +6,80 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-#: Bins on each side of the axis that a detector must have.
-NARROWEST = 4
-#: A dead bin, or a bin of another gain, is a stripe that is its own mirror image. Those narrower
-#: than half of this many bins are taken out.
-STRIPE = 9
+#: The fewest bins on each side of the axis that allow a comparison with the mirror image.
+FEWEST_BINS_BESIDE_AXIS = 4
+#: A stripe, from a dead bin or one of another gain, is its own mirror image and would attract the
+#: search. A median filter of this length removes those of up to half its width.
+STRIPE_FILTER_LENGTH = 9
+#: A bin is an outlier if it exceeds its neighbours by this many times the views' own steepest
+#: detail, which is taken at this quantile of the differences.
+OUTLIER_FACTOR = 3
+DETAIL_QUANTILE = 0.9
+#: The half width, in bins, of the interval in which a mismatch has a single minimum.
+LOCAL_RADIUS = 2
 
 
 class Estimate(NamedTuple):
-    """A centre, and how far to trust it."""
+    """A centre of rotation, and how far to trust it."""
 
     centre: float
-    error: float  #: its standard error, from parts of the data that did not decide it alone
-    mismatch: float  #: about 0 where the data agree with their mirror image, and 1 if unrelated
+    error: float  #: its standard error, from the scatter between parts of the data
+    mismatch: float  #: about 0 if the data agree with their mirror image, and 1 if unrelated
 
 
-def cleaned(line: NDArray) -> NDArray:
+class Candidate(NamedTuple):
+    """The result of a coarse search over all centres."""
+
+    centre: float
+    radius: float  #: how far from it the true minimum may lie, in bins
+    ambiguity: float  #: the score of the second-best minimum, as a fraction of the best one's
+
+
+def without_outliers_and_stripes(sinogram: NDArray) -> NDArray:
     """Return a 2D sinogram without single outliers and thin stripes."""
     from scipy.ndimage import median_filter  # not needed at start-up
 
-    padded = np.pad(line, ((0, 0), (1, 1)), mode="reflect")
-    low, high = np.minimum(padded[:, :-2], padded[:, 2:]), np.maximum(padded[:, :-2], padded[:, 2:])
-    # Only what sticks out far more than the views' own detail counts as an outlier.
-    excess = line - np.clip(line, low, high)
-    line = line - excess * (np.abs(excess) > 3 * np.quantile(high - low, 0.9))
-    profile = line.mean(axis=0)
-    return line - (profile - median_filter(profile, STRIPE, mode="mirror"))
+    padded = np.pad(sinogram, ((0, 0), (1, 1)), mode="reflect")
+    low = np.minimum(padded[:, :-2], padded[:, 2:])
+    high = np.maximum(padded[:, :-2], padded[:, 2:])
+    excess = sinogram - np.clip(sinogram, low, high)
+    threshold = OUTLIER_FACTOR * np.quantile(high - low, DETAIL_QUANTILE)
+    sinogram = sinogram - np.where(np.abs(excess) > threshold, excess, 0)
+    mean_view = sinogram.mean(axis=0)
+    stripes = mean_view - median_filter(mean_view, STRIPE_FILTER_LENGTH, mode="mirror")
+    return sinogram - stripes
 
 
-def least_near(function: Callable[[float], float], guess: float, reach: float) -> float:
-    """Return where a function is least, within `reach` of a guess."""
+def minimise_near(function: Callable[[float], float], guess: float, radius: float) -> float:
+    """Return the minimiser of a function of the centre, within `radius` bins of a guess."""
     from scipy.optimize import minimize_scalar  # not needed at start-up
 
-    if reach > 2:
-        guess = min(np.linspace(guess - reach, guess + reach, int(reach) + 1), key=function)
-    return float(
-        minimize_scalar(function, bounds=(guess - 2, guess + 2), options={"xatol": 0.01}).x
-    )
+    if radius > LOCAL_RADIUS:
+        guess = min(np.linspace(guess - radius, guess + radius, int(radius) + 1), key=function)
+    bounds = guess - LOCAL_RADIUS, guess + LOCAL_RADIUS
+    return float(minimize_scalar(function, bounds=bounds, options={"xatol": 0.01}).x)
 
 
-def best_two(scores: NDArray) -> tuple[int, float]:
-    """Return where the scores are least, and the least score outside that valley."""
+def best_and_ambiguity(scores: NDArray) -> tuple[int, float]:
+    """Return the index of the lowest of some negative scores, and the `Candidate.ambiguity`."""
     best = int(np.argmin(scores))
-    # The valley ends where the scores have risen by half of their depth, and stop rising.
-    high = scores > (scores[best] + np.median(scores)) / 2
-    rises = np.diff(scores, prepend=np.inf) > 0
-    before = np.flatnonzero(high[:best] & rises[:best])
-    after = best + np.flatnonzero(high[best:] & ~rises[best:])
-    outside = np.r_[
-        scores[: before[-1] if before.size else 0],
-        scores[after[0] if after.size else len(scores) :],
-    ]
-    return best, float(outside.min(initial=np.inf))
+    # The best minimum's valley ends where the scores have risen by half its depth and stop rising.
+    is_high = scores > (scores[best] + np.median(scores)) / 2
+    is_rising = np.diff(scores, prepend=np.inf) > 0
+    ends_before = np.flatnonzero(is_high[:best] & is_rising[:best])
+    ends_after = best + np.flatnonzero(is_high[best:] & ~is_rising[best:])
+    start = ends_before[-1] if ends_before.size else 0
+    stop = ends_after[0] if ends_after.size else len(scores)
+    second_best = float(np.r_[scores[:start], scores[stop:]].min(initial=np.inf))
+    return best, second_best / min(scores[best], -1e-9)
 
 
-def sampled(series: NDArray, places: NDArray) -> NDArray:
-    """Evaluate cubic splines, with their coefficients along the last axis, at some places."""
-    x = places % 1
-    first = np.floor(places).astype(int) - 1
+def spline_values(coefficients: NDArray, positions: NDArray) -> NDArray:
+    """Evaluate cubic B-splines, with their coefficients along the last axis, at some positions."""
+    x = positions % 1
+    first = np.floor(positions).astype(int) - 1
     weights = (1 - x) ** 3, 3 * x**3 - 6 * x**2 + 4, 3 * (x + x**2 - x**3) + 1, x**3
-    terms = (series.take(first + n, axis=-1, mode="clip") * (w / 6) for n, w in enumerate(weights))
-    return sum(terms, start=np.zeros(()))
+    total = np.zeros(())
+    for tap, weight in enumerate(weights):
+        total = total + coefficients.take(first + tap, axis=-1, mode="clip") * (weight / 6)
+    return total

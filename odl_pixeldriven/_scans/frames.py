@@ -1,7 +1,12 @@
-"""From one frame of counts to line integrals, with its defects repaired."""
+"""Flat-field correction of one frame, with the repair of its defective pixels.
+
+By the Beer–Lambert law, a line integral is ``-log((counts - dark) / (flat - dark))``. Defects are
+found as spikes in the square root of that transmission, whose Poisson noise is about the same
+everywhere; `_kernels.defects` has the test, which is our own. They are then interpolated.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,105 +14,127 @@ from scipy import ndimage
 
 from .._kernels.defects import BAD, BRIGHT, DARK, fill, find_spikes
 
-#: Standard deviations by which a defect stands out.
-SIGNIFICANT = 6.0
-#: Pixels from which a frame's noise is estimated, at most.
-SAMPLE = 2**14
-#: The share of a frame's side that is taken for air along each edge.
+#: Standard deviations by which a defect stands out. Noise gets that far once in 10⁹ pixels.
+SIGNIFICANCE = 6.0
+#: The most pixels from which a frame's noise is estimated, which gives it to about 1%.
+NOISE_SAMPLE = 2**14
+#: The fraction of a frame's side, along each edge, in which to look for air.
 BORDER = 0.03
-#: A pixel is bad in all views if it is so in this share of them, or faintly bright in this one.
+#: A pixel whose flat field is below this fraction of the median one is dead.
+DEAD_FLAT = 1e-3
+#: No object gives fewer counts than this fraction of the dark field.
+IMPOSSIBLY_DARK = 0.1
+#: The fewest views in which a pixel's behaviour can be told from chance.
+FEWEST_VIEWS = 8
+#: A pixel is defective in all views if it is a clear spike in this fraction of them, or a faint
+#: bright one, or a faint dark one that no object explains.
 OFTEN_BAD = 0.1
 OFTEN_BRIGHT = 0.25
-#: So is one that is faintly dark in this share, unless an object could explain that.
 OFTEN_DARK = 0.1
 
 
+class Transmission(NamedTuple):
+    """One view after the flat-field correction."""
+
+    values: NDArray
+    open_beam: Any  #: the counts that a pixel gets without the object
+    unusable: NDArray  #: the pixels whose counts are no measurement
+
+
 def robust_mean(values: NDArray) -> NDArray:
-    """Return the mean along the first axis, without the values that lie far from the median."""
+    """Return the mean along the first axis, without outliers such as zingers."""
     values = values.astype("float32")
-    middle = np.median(values, axis=0)
-    offsets = values - middle
-    # A few frames tell their own spread badly, so it is no less than in the usual pixel.
-    spread = np.median(np.abs(offsets), axis=0)
-    kept = np.abs(offsets) <= 3 * SIGNIFICANT * np.maximum(spread, np.median(spread))
-    return middle + np.where(kept, offsets, 0).sum(axis=0) / np.maximum(kept.sum(axis=0), 1)
+    median = np.median(values, axis=0)
+    deviations = values - median
+    # A few frames estimate their own spread badly, so it is at least that of the median pixel.
+    spread = np.median(np.abs(deviations), axis=0)
+    inliers = np.abs(deviations) <= 3 * SIGNIFICANCE * np.maximum(spread, np.median(spread))
+    total = np.where(inliers, deviations, 0).sum(axis=0)
+    return median + total / np.maximum(inliers.sum(axis=0), 1)
 
 
-def spikes_in(values: NDArray) -> tuple[NDArray, float]:
-    """Return the flags of a 2D frame of transmissions, and the noise of their square roots."""
-    roots = np.sqrt(np.maximum(values, 0))
-    flags = np.zeros(values.shape, np.uint8)
+def spikes_in(transmission: NDArray) -> tuple[NDArray, float]:
+    """Return the defect flags of a 2D frame, and the noise of its square root."""
+    roots = np.sqrt(np.maximum(transmission, 0))
     lines = roots if roots.shape[1] >= len(roots) else roots.T
-    bends = np.abs(np.diff(lines[:: max(lines.size // SAMPLE, 1)], 2))
+    bends = np.abs(np.diff(lines[:: max(lines.size // NOISE_SAMPLE, 1)], 2))
     noise = float(np.median(bends)) / (0.6745 * 6**0.5) if bends.size else 0.0
-    for frame, out in (roots, flags), (roots.T, flags.T):
-        find_spikes(frame, SIGNIFICANT * noise + 1e-6, out)
+    threshold = SIGNIFICANCE * noise + 1e-6
+    flags = np.zeros(transmission.shape, np.uint8)
+    find_spikes(roots, threshold, flags)
+    find_spikes(roots.T, threshold, flags.T)
     return flags, noise
 
 
 @dataclass(frozen=True)
 class Detector:
-    """What all views share. Its arrays are frames with two axes."""
+    """The calibration that all views share. Its arrays are frames with two axes."""
 
     dark: NDArray
-    beam: NDArray | None  #: the flat less the dark; None if each view's air must tell
+    open_beam: NDArray | None  #: the flat less the dark; None to take it from each view's air
     air: NDArray | None  #: a mask; None for the brightest of the frame's borders
     repair: bool
-    bad: NDArray  #: pixels that count in no view
-    suspect: NDArray  #: those for which a faint spike is enough
+    bad: NDArray  #: the pixels that are defective in every view
+    suspect: NDArray  #: the pixels for which a faint spike is evidence enough
 
     @classmethod
-    def of(
+    def from_fields(
         cls, dark: NDArray, flat: NDArray | None, air: NDArray | None, repair: bool
     ) -> "Detector":
-        """Judge the pixels by their flat and dark fields."""
+        """Calibrate a detector with its mean dark and flat fields."""
         bad = ~np.isfinite(dark)
-        suspect = np.zeros(dark.shape, bool)
-        beam = None
         dark = np.where(bad, 0, dark)
+        suspect = np.zeros(dark.shape, bool)
+        open_beam = None
         if flat is not None:
-            beam = np.nan_to_num(flat - dark, posinf=0)
-            usual = np.median(beam)
-            bad |= beam <= 1e-3 * usual
-            beam = np.where(bad, usual, beam)
-            suspect |= spikes_in(beam / usual)[0] > 0
-        if (usual := np.median(np.abs(dark))) > 0:
-            suspect |= spikes_in(dark / usual)[0] > 0
-        return cls(dark, beam, air, repair, bad, suspect)
+            open_beam = np.nan_to_num(flat - dark, posinf=0)
+            typical_beam = np.median(open_beam)
+            bad |= open_beam <= DEAD_FLAT * typical_beam
+            open_beam = np.where(bad, typical_beam, open_beam)
+            suspect |= spikes_in(open_beam / typical_beam)[0] > 0
+        typical_dark = np.median(np.abs(dark))
+        if typical_dark > 0:
+            suspect |= spikes_in(dark / typical_dark)[0] > 0
+        return cls(dark, open_beam, air, repair, bad, suspect)
 
-    def having_seen(self, views: NDArray) -> "Detector":
-        """Return the detector without the pixels that misbehave in many of some views."""
-        if not self.repair or len(views) < 8:
+    def with_recurring_defects(self, views: NDArray) -> "Detector":
+        """Return the detector with those pixels marked as bad that spike in many of `views`."""
+        count = len(views)
+        if not self.repair or count < FEWEST_VIEWS:
             return self
-        bad, bright, dark = np.zeros((3, *self.bad.shape), np.int16)
+        times_bad, times_bright, times_dark = np.zeros((3, *self.bad.shape), np.int16)
         for view in views:
-            flags = spikes_in(self._transmission(view)[0])[0]
-            bad += flags & BAD > 0
-            bright += flags & BRIGHT > 0
-            dark += flags & DARK > 0
-        often = (bad >= max(OFTEN_BAD * len(views), 2)) | (bright >= OFTEN_BRIGHT * len(views))
-        # A thin object moves on to the neighbours, or, on the axis, stays dark in all views.
-        around = ndimage.convolve(dark, np.ones((3, 3)), mode="constant") - dark
-        alone = (dark >= max(OFTEN_DARK * len(views), 4)) & (dark > 8 * around)
-        return replace(self, bad=self.bad | often | (alone & (dark < len(views) / 2)))
+            flags = spikes_in(self.transmission(view).values)[0]
+            times_bad += flags & BAD > 0
+            times_bright += flags & BRIGHT > 0
+            times_dark += flags & DARK > 0
+        often_bad = times_bad >= max(OFTEN_BAD * count, 2)
+        often_bright = times_bright >= OFTEN_BRIGHT * count
+        often_dark = times_dark >= max(OFTEN_DARK * count, 4)
+        # A thin object moves on to the neighbouring pixels or, on the axis, stays dark throughout.
+        neighbours_dark = (
+            ndimage.convolve(times_dark, np.ones((3, 3)), mode="constant") - times_dark
+        )
+        unexplained = (times_dark > 8 * neighbours_dark) & (times_dark < count / 2)
+        return replace(self, bad=self.bad | often_bad | often_bright | (often_dark & unexplained))
 
-    def _transmission(self, counts: NDArray) -> tuple[NDArray, Any, NDArray]:
-        """Return a view's transmissions, the counts of the open beam, and its unusable pixels."""
+    def transmission(self, counts: NDArray) -> Transmission:
+        """Apply the flat-field correction to one view."""
         values = counts.reshape(self.dark.shape).astype("float32") - self.dark
-        # Far fewer counts than in the dark come from no object.
-        unusable = ~np.isfinite(values) | ((self.dark > 0) & (values < -0.9 * self.dark))
+        too_dark = (self.dark > 0) & (values < (IMPOSSIBLY_DARK - 1) * self.dark)
+        unusable = ~np.isfinite(values) | too_dark
         values[unusable] = 0
-        beam: Any = 1.0 if self.beam is None else self.beam
-        values /= beam
-        if self.beam is None or self.air is not None:
+        open_beam: Any = 1.0 if self.open_beam is None else self.open_beam
+        values /= open_beam
+        if self.open_beam is None or self.air is not None:
             level = _air_level(values, self.air)
             values = values / np.float32(level if level > 0 else np.inf)
-            beam = beam * level
-        return values, beam, unusable
+            open_beam = open_beam * level
+        return Transmission(values, open_beam, unusable)
 
     def convert(self, counts: NDArray, out: NDArray) -> float:
-        """Write a view's line integrals to `out`, and return the share that had to be made up."""
-        values, beam, bad = self._transmission(counts)
+        """Write a view's line integrals to `out`, and return the fraction that was filled in."""
+        values, open_beam, bad = self.transmission(counts)
         if not values.max() > 0:  # the beam was off
             out[...] = 0
             return 1.0
@@ -115,18 +142,26 @@ class Detector:
         bad |= self.bad
         if self.repair:
             bad |= (flags & BAD > 0) | (self.suspect & (flags > 0))
-        # A ray without counts gets half a count; for floats, the noise tells how much that is.
+
+        # A ray without any counts gets half a count, so that its logarithm is finite.
         if counts.dtype.kind in "iu":
-            np.maximum(values, 0.5 / beam, out=values, casting="same_kind")
-        elif (empty := values <= (2 * noise**2 if self.dark.any() else 0)).any():
-            values[empty] = 2 * noise**2 or values.min(where=~empty, initial=1)
-        np.subtract(0, np.log(np.maximum(values, 1e-37, out=values), out=values), out=values)
+            np.maximum(values, 0.5 / open_beam, out=values, casting="same_kind")
+        else:
+            half_count = 2 * noise**2  # the root of a Poisson variable has the variance 1/4
+            starved = values <= (half_count if self.dark.any() else 0)
+            if starved.any():
+                values[starved] = half_count or values.min(where=~starved, initial=1)
+
+        np.maximum(values, 1e-37, out=values)  # about the smallest normal float32
+        np.log(values, out=values)
+        np.subtract(0, values, out=values)  # unlike negation, this gives no -0
         fill(bad, values)
         out[...] = values.reshape(out.shape)
         return float(bad.mean())
 
 
 def _air_level(values: NDArray, air: NDArray | None) -> float:
+    """Return the mean in `air`, or else that of the borders which tie for the brightest."""
     if air is not None:
         return float(robust_mean(values[air]))
     borders = []
@@ -134,7 +169,9 @@ def _air_level(values: NDArray, air: NDArray | None) -> float:
         if len(lines) > 1:
             width = max(round(BORDER * len(lines)), min(5, len(lines) // 8), 1)
             borders += [lines[:width].ravel(), lines[-width:].ravel()]
-    levels = np.array([robust_mean(border) for border in borders] or [values.item()])
-    brightest = borders[levels.argmax()] if borders else levels
-    noise = np.median(np.abs(brightest - levels.max())) * 1.5 / np.sqrt(len(brightest))
-    return float(levels[levels >= levels.max() - 4 * noise].mean())
+    if not borders:
+        return values.item()
+    levels = np.array([robust_mean(border) for border in borders])
+    brightest = borders[levels.argmax()]
+    standard_error = np.median(np.abs(brightest - levels.max())) * 1.5 / np.sqrt(len(brightest))
+    return float(levels[levels >= levels.max() - 4 * standard_error].mean())

@@ -1,4 +1,4 @@
-"""The image and the detector that suit a measured sinogram."""
+"""The geometry and the image that suit a measured sinogram, for ``from_scan``."""
 
 import math
 from numbers import Real
@@ -10,19 +10,20 @@ from numpy.typing import NDArray
 
 from .._checks import positive_float
 from .._geometry.gaps import TURN, closes, distinct, unroll
-from .._messages import warn
-from .axis import distance_in_bins, doubted, search_axis
-from .centre import FEWEST_ROWS
-from .estimate import NARROWEST
+from .._messages import ScanWarning, warn
+from .axis import describe_doubts, distance_in_bins, is_searchable, search_axis
+from .bands import FEWEST_ROWS
+from .centre import CONFIDENCE
 
-#: A roll matters if it moves the end of a row or column by this many bins.
-ROLLED = 0.5
-#: A larger roll is taken for one in degrees.
+#: A parallel volume stays a stack, which is much quicker, unless its roll moves the end of a row
+#: or a column by this many bins.
+SIGNIFICANT_ROLL = 0.5
+#: A roll of more radians than this was probably given in degrees.
 LARGEST_ROLL = 0.6
 
 
 class Scanner(NamedTuple):
-    """What a user knows of a scan. None stands for what the data must tell."""
+    """What a user knows of a scan. None stands for what must be found from the data."""
 
     bin_width: float
     src_radius: float | None
@@ -34,99 +35,128 @@ class Scanner(NamedTuple):
 
     @property
     def distance(self) -> float:
-        """From the source to the detector, in bins."""
+        """The distance from the source to the detector, in bins."""
         return distance_in_bins(self.bin_width, self.src_radius, self.det_radius)
 
 
-def completed(scanner: Scanner, data: Any, angles: NDArray) -> Scanner:
-    """Check what a user gave, and find the rest."""
+class Layout(NamedTuple):
+    """The arguments of ``from_angles`` for a scan."""
+
+    space: Any
+    detector: Any
+    geometry: dict[str, Any]
+
+
+def calibrated(scanner: Scanner, data: Any, angles: NDArray) -> Scanner:
+    """Check what a user gave, and find the rest from the data."""
     distance = scanner.distance
-    views, count, rows = (*data.shape, 1)[:3]
-    for name in "centre_bin", "centre_row", "roll":
-        value = getattr(scanner, name)
-        value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-        if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
-            raise ValueError(f"`{name}` is {value!r}; pass a finite number, or leave it out")
-        plain: Any = value if value is None else float(value)
-        scanner = scanner._replace(**{name: plain})
-    if abs(scanner.roll or 0) > LARGEST_ROLL:
+    rows = data.shape[2] if data.ndim == 3 else 1
+    scanner = _checked(scanner, data.shape[1], rows)
+    centre, roll, is_reversed = scanner.centre_bin, scanner.roll, scanner.reversed
+    unknown = {
+        "centre": centre is None,
+        "roll": roll is None and rows >= FEWEST_ROWS,
+        "direction": is_reversed is None and np.isfinite(distance),
+    }
+    if unknown["centre"] or (any(unknown.values()) and is_searchable(data)):
+        height = scanner.centre_row - (rows - 1) / 2
+        given_centre = None if centre is None else centre - height * math.tan(roll or 0)
+        search = search_axis(data, angles, distance, given_centre)
+        if centre is None and not search.has_centre:
+            raise ValueError(
+                f"{describe_doubts(search.doubts)}; pass `centre_bin`, the bin on which the "
+                f"rotation axis falls, such as the detector's middle, {(data.shape[1] - 1) / 2:g}"
+            )
+        doubts = search.doubts if search.has_centre else {"roll": search.doubts["centre"]}
+        _warn_of({name: reason for name, reason in doubts.items() if unknown[name]})
+        if roll is None and abs(search.axis.roll) > CONFIDENCE * search.roll_error:
+            roll = search.axis.roll
+        if centre is None:
+            centre = search.axis.centre_bin + height * math.tan(roll or 0)
+        if is_reversed is None:
+            is_reversed = search.axis.reversed
+    return scanner._replace(centre_bin=centre, roll=roll or 0.0, reversed=bool(is_reversed))
+
+
+def _checked(scanner: Scanner, bins: int, rows: int) -> Scanner:
+    """Return the scanner with plain numbers, and with the default for its `centre_row`."""
+    centre = _optional_number(scanner.centre_bin, "centre_bin")
+    row = _optional_number(scanner.centre_row, "centre_row")
+    roll = _optional_number(scanner.roll, "roll")
+    if abs(roll or 0) > LARGEST_ROLL:
         raise ValueError(
-            f"`roll` is {scanner.roll:g}, but it is in radians even with `degrees=True`; convert "
-            "it, or for a panel on its side swap the last two axes of `sinogram`"
+            f"`roll` is {roll:g}, but it is in radians even with `degrees=True`; convert it, or "
+            "for a panel on its side swap the last two axes of `sinogram`"
         )
-    centre = scanner.centre_bin
-    roll = scanner.roll
-    turned = scanner.reversed
-    level = (rows - 1) / 2 if scanner.centre_row is None else scanner.centre_row
-    if centre is not None and not 0 <= centre <= count - 1:
+    if centre is not None and not 0 <= centre <= bins - 1:
         raise ValueError(
-            f"`centre_bin` is {centre:g}, off a detector of {count} bins; count it from the first "
+            f"`centre_bin` is {centre:g}, off a detector of {bins} bins; count it from the first "
             "bin, or use `from_angles` for an axis that the detector does not see"
         )
-    wanted = {"centre": centre is None, "direction": turned is None and np.isfinite(distance)}
-    wanted["roll"] = roll is None and rows >= FEWEST_ROWS
-    if wanted["centre"] or (any(wanted.values()) and views >= 8 and count >= 4 * NARROWEST):
-        above = level - (rows - 1) / 2
-        near = None if centre is None else centre - above * math.tan(roll or 0)
-        found = search_axis(data, angles, distance, near)
-        if centre is None and not found.decided:
-            raise ValueError(
-                f"{doubted(found.doubts)}; pass `centre_bin`, the bin on which the rotation axis "
-                f"falls, such as the detector's middle, {(count - 1) / 2:g}"
-            )
-        doubts = found.doubts if found.decided else {"roll": found.doubts["centre"]}
-        # Where the object looks the same either way, so does its image.
-        if doubts := {
-            name: why for name, why in doubts.items() if wanted[name] and name != "direction"
-        }:
-            names = " and ".join(
-                {"centre": "`centre_bin`", "roll": "`roll`"}[name] for name in doubts
-            )
-            warn(f"{doubted(doubts)}; pass {names} if the image is blurred, or you know better")
-        if roll is None and abs(found.axis.roll) > 2.5 * found.roll_error:
-            roll = found.axis.roll
-        if centre is None:
-            centre = found.axis.centre_bin + above * math.tan(roll or 0)
-        turned = found.axis.reversed if turned is None else turned
-    return scanner._replace(
-        centre_bin=centre, centre_row=level, roll=roll or 0.0, reversed=bool(turned)
-    )
+    row = (rows - 1) / 2 if row is None else row
+    return scanner._replace(centre_bin=centre, centre_row=row, roll=roll)
 
 
-def layout(
+def _optional_number(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, np.ndarray) and value.size == 1:  # as `numpy.load` gives numbers
+        value = value.item()
+    if not (isinstance(value, Real) and math.isfinite(value)):
+        raise ValueError(f"`{name}` is {value!r}; pass a finite number, or leave it out")
+    return float(value)
+
+
+def _warn_of(doubts: dict[str, str]) -> None:
+    # If the projections match for both directions of rotation, then so do the images.
+    arguments = {"centre": "`centre_bin`", "roll": "`roll`"}
+    doubts = {name: reason for name, reason in doubts.items() if name in arguments}
+    if doubts:
+        names = " and ".join(arguments[name] for name in doubts)
+        warn(
+            f"{describe_doubts(doubts)}; pass {names} if known, or if the image is blurred",
+            ScanWarning,
+        )
+
+
+def layout_for(
     scanner: Scanner, shape: tuple[int, ...], angles: NDArray, pixel_size: float | None, dtype: Any
-) -> tuple[Any, Any, dict[str, Any]]:
-    """Return the image space, the detector's partition, and the geometry's other arguments."""
-    width = float(scanner.bin_width)
-    distance = scanner.distance
-    count, *rows = shape[1:]
+) -> Layout:
+    """Return the layout of a calibrated scan, whose image just holds the field of view."""
+    bin_width = float(scanner.bin_width)
+    is_divergent = scanner.src_radius is not None
     geometry: dict[str, Any] = {}
-    natural = width
-    if scanner.src_radius is not None:
+    width_at_axis = bin_width
+    if is_divergent:
         geometry = {name: float(getattr(scanner, name)) for name in ("src_radius", "det_radius")}
-        natural = geometry["src_radius"] / distance
-    pixel = natural if pixel_size is None else positive_float(pixel_size, "pixel_size")
-    ends = np.array([[-0.5, n - 0.5] for n in shape[1:]])
-    ends -= np.array([scanner.centre_bin, scanner.centre_row])[: len(ends), None]
+        width_at_axis = geometry["src_radius"] / scanner.distance
+    pixel = width_at_axis if pixel_size is None else positive_float(pixel_size, "pixel_size")
 
-    # Only a full turn sees all lines that the detector's longer side reaches.
-    side = (max if closes(distinct(unroll(angles, TURN)).angles, TURN) else min)(np.abs(ends[0]))
-    pixels = max(round(2 * side * natural / math.hypot(1, side / distance) / pixel), 1)
-    low = [-pixels * pixel / 2] * 2
+    # The detector's edges along each of its axes, in bins from the central ray.
+    edges = np.array([[-0.5, count - 0.5] for count in shape[1:]])
+    edges -= np.array([scanner.centre_bin, scanner.centre_row])[: len(edges), None]
+    detector = odl.uniform_partition(*(edges.T * bin_width), shape[1:])
+
+    # Only a full turn measures all lines that the longer side of an offset detector reaches.
+    is_full_turn = closes(distinct(unroll(angles, TURN)).angles, TURN)
+    side = np.abs(edges[0]).max() if is_full_turn else np.abs(edges[0]).min()
+    diameter = 2 * side * width_at_axis / math.hypot(1, side / scanner.distance)
+    pixels = max(round(diameter / pixel), 1)
     high = [pixels * pixel / 2] * 2
-    sizes = [pixels] * 2
-    if rows:
-        slices = rows[0]
-        bottom, top = ends[1] * natural
-        rolled = abs(scanner.roll) * max(count, slices) / 2 >= ROLLED
-        if rolled or (geometry and scanner.roll):
+    low = [-high[0]] * 2
+    image_shape = [pixels] * 2
+
+    if len(shape) == 3:
+        slices = shape[2]
+        bottom, top = edges[1] * width_at_axis
+        is_rolled = abs(scanner.roll) * max(shape[1:]) / 2 >= SIGNIFICANT_ROLL
+        if is_rolled or (is_divergent and scanner.roll):
             cos, sin = math.cos(scanner.roll), math.sin(scanner.roll)
             geometry["det_axes_init"] = [(cos, 0, sin), (-sin, 0, cos)]
-        if geometry:  # it is no stack, whose slices are its rows
-            slices = max(int(slices * natural / pixel + 1e-9), 1)
+        if is_divergent or is_rolled:  # it is no stack, so its voxels can be cubes
+            slices = max(int(slices * width_at_axis / pixel + 1e-9), 1)
             bottom, top = (bottom + top) / 2 + np.array([-0.5, 0.5]) * slices * pixel
-        low = [*low, bottom]
-        high = [*high, top]
-        sizes = [*sizes, slices]
-    space = odl.uniform_discr(low, high, sizes, dtype=dtype)
-    return space, odl.uniform_partition(*(ends.T * width), shape[1:]), geometry
+        low.append(bottom)
+        high.append(top)
+        image_shape.append(slices)
+    return Layout(odl.uniform_discr(low, high, image_shape, dtype=dtype), detector, geometry)

@@ -12,7 +12,7 @@ from .._operators.build import Choices, engine_for_angles, engine_for_geometry
 from .._operators.transform import Transform, wrap_engine
 from .._operators.vectors import geometry_from_matrices, geometry_from_vectors
 from .._scans.axis import read_sinogram
-from .._scans.layout import Scanner, completed, layout
+from .._scans.layout import Scanner, calibrated, layout_for
 
 AngleWeights: TypeAlias = Literal["cells", "periodic", "sparse"] | ArrayLike
 Pixel: TypeAlias = Literal["auto", "point", "area", "sinc"]
@@ -64,8 +64,18 @@ class PixelDrivenRayTransform(Transform):
     -----
     ResolutionWarning
         If the pixel model and the profile are known to be several percent off for this scan.
-    UserWarning
-        If the angles leave a wedge, or pixels come too near to the source and are left out.
+    ScanWarning
+        If the angles leave a missing wedge, or pixels are too near to the source and are left out.
+
+    See Also
+    --------
+    from_scan : Builds the operator for a measured sinogram.
+    resolution_report : Tells how well the resolutions suit the point model.
+
+    References
+    ----------
+    K. Bredies and R. Huber, "Convergence analysis of pixel-driven Radon and fanbeam transforms",
+    SIAM J. Numer. Anal. 59(3), 2021, doi:10.1137/20M1326635.
 
     Examples
     --------
@@ -206,7 +216,7 @@ class PixelDrivenRayTransform(Transform):
         dtype : dtype, optional
             Of the spaces.
         **options
-            The keyword arguments of the class. By default pixels are areas, with the box.
+            The keyword arguments of the class. Defaults to ``pixel="area", profile="box"``.
 
         Returns
         -------
@@ -215,12 +225,17 @@ class PixelDrivenRayTransform(Transform):
         Raises
         ------
         ValueError
-            If the data do not tell the centre; then pass `centre_bin`.
+            If the data do not determine the centre of rotation; then pass `centre_bin`.
 
         Warns
         -----
-        UserWarning
-            If they tell it only to a bin or two, or leave the roll in doubt.
+        ScanWarning
+            If they determine it only to a bin or two, or leave the roll in doubt.
+
+        See Also
+        --------
+        line_integrals : Makes the sinogram from raw counts.
+        from_angles : For an image and a detector of your own choice.
 
         Examples
         --------
@@ -235,12 +250,13 @@ class PixelDrivenRayTransform(Transform):
         radians = read_angles(angles, degrees)
         data = read_sinogram(sinogram, len(radians))
         given = Scanner(bin_width, src_radius, det_radius, centre_bin, centre_row, roll, reversed)
-        scanner = completed(given, data, radians)
-        space, detector, geometry = layout(scanner, data.shape, radians, pixel_size, dtype)
+        scanner = calibrated(given, data, radians)
+        space, detector, geometry = layout_for(scanner, data.shape, radians, pixel_size, dtype)
         model = {} if "pixel" in options else {"pixel": "area", "profile": "box"}
-        turned = np.rad2deg(-radians if scanner.reversed else radians)  # they are checked by now
+        # In degrees, the angles do not get a second warning that they look like degrees.
+        in_degrees = np.rad2deg(-radians if scanner.reversed else radians)
         return PixelDrivenRayTransform.from_angles(
-            space, turned, detector, degrees=True, **(geometry | model | options)
+            space, in_degrees, detector, degrees=True, **(geometry | model | options)
         )
 
     @staticmethod
