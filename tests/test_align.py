@@ -142,7 +142,7 @@ def test_blank_views_masks_progress_and_what_the_result_keeps():
         [],
     )
     before = data.copy()
-    with pytest.warns(UserWarning, match="do not place the views 7, 90,"):
+    with pytest.warns(UserWarning, match="Could not align the projections 7, 90,"):
         B = pd.align(A, data, ray_weights=np.isfinite(data), progress=seen.append)
     np.testing.assert_array_equal(data, before)
     assert (seen, seen[-1]) == (sorted(seen), 1)

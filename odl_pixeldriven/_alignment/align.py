@@ -11,7 +11,7 @@ from .._checks import check_choice
 from .._geometry.poses import Alignment, VectorGeometry, vectors_of
 from .._geometry.reading import rays_of
 from .._geometry.table import is_stack
-from .._messages import warn
+from .._messages import ScanWarning, warn
 from .._operators.data import read_data
 from .._operators.engine import Engine
 from .._operators.lookup import engine_of
@@ -21,8 +21,12 @@ from .._parallel.progress import Progress, ticks
 from .._transforms.ray_transform import PixelDrivenRayTransform
 from .search import Result, search
 
-#: Bins by which two searches may disagree.
-DOUBT = 0.25
+#: A larger uncertainty than this many bins may visibly blur the image, and gets a warning.
+LARGEST_UNCERTAINTY = 0.25
+#: The fewest views and bins from which an image can be fitted.
+SMALLEST_SCAN = 8
+#: The most views that a warning lists.
+MOST_LISTED = 20
 
 
 def align(
@@ -33,12 +37,12 @@ def align(
     ray_weights: ArrayLike | None = None,
     progress: Progress = None,
 ) -> PixelDrivenRayTransform:
-    """Correct the poses of a scan that drifted or wobbled, so that its views agree with each other.
+    """Align the projections of a scan that drifted or wobbled, by projection matching.
 
-    It reconstructs coarse images and moves each view's detector until the projections match the
-    data, which are never resampled. A move of the whole object would fit as well; of all such
-    answers you get the one with the smallest shifts, so that the object stays where it was. Poses
-    that fit no better than those of `A` are not taken, nor shifts that the noise explains.
+    It reconstructs coarse images, and moves each view's detector until their projections match the
+    data. The data are never resampled. A translation of the whole object would fit equally well, so
+    you get the solution with the smallest shifts, which leaves the object where it was. The poses
+    of `A` are kept if the new ones fit no better, or if noise explains the shifts.
 
     Parameters
     ----------
@@ -62,9 +66,19 @@ def align(
 
     Warns
     -----
-    UserWarning
-        For views that it cannot place, such as blank ones; and if a second search, from other
-        poses, ends elsewhere, as it can for an object that is wider than the detector.
+    ScanWarning
+        For views that it cannot align, such as blank ones. Also if a second search, from other
+        initial poses, ends elsewhere, as it can for truncated projections.
+
+    See Also
+    --------
+    find_axis : Finds one centre of rotation, for a scan that did not drift.
+
+    Notes
+    -----
+    The image and the poses are fitted together by the Gauss–Newton method, from coarse to fine
+    resolution. Each step eliminates the poses by variable projection, and solves for the image by
+    CGLS.
 
     Examples
     --------
@@ -81,58 +95,66 @@ def align(
         raise ValueError(
             "`A` has a curved detector, which `align` cannot move; resample to a flat one"
         )
-    names: tuple[str, ...] = (fit,) if isinstance(fit, str) else tuple(fit)
-    for name in names or [None]:
+    parameters: tuple[str, ...] = (fit,) if isinstance(fit, str) else tuple(fit)
+    for name in parameters or [None]:
         check_choice(name, "fit", ("shift", "roll"))
-    names = tuple(name for name in names if name != "roll" or len(engine.image.shape) == 3)
-    values, mask = read_data(engine, data, ray_weights)
-    weights = np.broadcast_to(
-        np.float32(1) if mask is None else np.asarray(mask / mask.max(), "f"), values.shape
-    )
-    if min(values.shape[:2]) < 8:
+    if len(engine.image.shape) == 2:
+        parameters = tuple(name for name in parameters if name != "roll")
+    values, weights = read_data(engine, data, ray_weights)
+    if min(values.shape[:2]) < SMALLEST_SCAN:
         raise ValueError(
-            f"`data` has the shape {values.shape}, too small to align; it needs 8 views of 8 bins"
+            f"`data` has the shape {values.shape}, too small to align; it needs {SMALLEST_SCAN} "
+            f"views of {SMALLEST_SCAN} bins"
         )
+    values = np.asarray(values)
+    weights = np.asarray(1 if weights is None else weights / weights.max(), "float32")
+    weights = np.broadcast_to(weights, values.shape)
     options = replace(engine.options, dtype="float32", degree=0, area=True, period=None)
     with ticks(progress, 1.0) as tick:
-        result = search(
-            engine.image, engine.rays, np.asarray(values), weights, names, options, tick
-        )
+        result = search(engine.image, engine.rays, values, weights, parameters, options, tick)
     _warn_of(result)
-    return wrap_engine(PixelDrivenRayTransform, Engine(_corrected(engine, result)))
+    return wrap_engine(PixelDrivenRayTransform, Engine(_corrected_setup(engine, result)))
 
 
 def _warn_of(result: Result) -> None:
     if count := len(result.unplaced):
-        some = ", ".join(map(str, result.unplaced[:20])) + f" and {count - 20} more" * (count > 20)
+        views = ", ".join(map(str, result.unplaced[:MOST_LISTED]))
+        if count > MOST_LISTED:
+            views += f" and {count - MOST_LISTED} more"
         warn(
-            f"`data` do not place the views {some}, which are blank or unlike the others, and keep "
-            "their pose; leave them out with `subset`, or mask them with `ray_weights`"
+            f"Could not align the projections {views}, which are blank or unlike the others, so "
+            "they keep their poses; leave them out with `subset`, or mask them with `ray_weights`",
+            ScanWarning,
         )
-    if not result.doubt < DOUBT:
+    if not result.uncertainty < LARGEST_UNCERTAINTY:
         warn(
-            f"`data` do not decide a smooth drift: two searches end {result.doubt:.2g} bins apart, "
-            "and the result may be off by more. That happens for an object that is wider than the "
-            "detector, for a limited range of angles, and along an axis on which it does not vary"
+            f"Could not determine the slow part of the drift: two searches end "
+            f"{result.uncertainty:.2g} bins apart, and the result may be off by more. This happens "
+            "for truncated projections, for a limited angular range, and along an axis on which "
+            "the object does not vary",
+            ScanWarning,
         )
 
 
-def _corrected(engine: Engine, result: Result) -> Setup:
-    setup = engine.setup
-    shifts, roll = (result.poses.shifts, result.poses.roll)
-    geometry = VectorGeometry(vectors_of(result.poses.applied(engine.rays)), engine.rays.bins.shape)
-    geometry.alignment = Alignment(shifts[:, 0] if shifts.shape[1] == 1 else shifts, roll)
-    setup = replace(setup, geometry=geometry, rows=None, angle_weights=setup.angle_weights.ravel())
+def _corrected_setup(engine: Engine, result: Result) -> Setup:
+    corrections = result.corrections
+    is_volume = len(engine.image.shape) == 3
+    vectors = vectors_of(corrections.applied_to(engine.rays))
+    geometry = VectorGeometry(vectors, engine.rays.bins.shape)
+    shifts = corrections.shifts if is_volume else corrections.shifts[:, 0]
+    geometry.alignment = Alignment(shifts, corrections.roll)
+    angle_weights = engine.setup.angle_weights.ravel()
+    setup = replace(engine.setup, geometry=geometry, rows=None, angle_weights=angle_weights)
     if setup.range.shape != engine.flat_shape:  # Euler angles become one axis of views
         flat = PixelDrivenRayTransform(
-            setup.domain, geometry, angle_weights=setup.angle_weights, pixel="auto"
+            setup.domain, geometry, angle_weights=angle_weights, pixel="auto"
         )
         setup = replace(setup, range=flat.range)
-    if (
-        setup.pixel == "sinc"
-        and shifts.shape[1] == 2
-        and not is_stack(engine.image, rays_of(geometry))
-    ):
-        warn('`A` has `pixel="sinc"`, which cannot shift a stack\'s rows, so the result has areas')
+    if setup.pixel == "sinc" and is_volume and not is_stack(engine.image, rays_of(geometry)):
+        warn(
+            '`A` has `pixel="sinc"`, which does not support shifts along the rotation axis, so the '
+            'aligned operator has `pixel="area"`',
+            ScanWarning,
+        )
         setup = replace(setup, pixel="area", profile="box")
     return setup

@@ -1,4 +1,9 @@
-"""From coarse to fine: the poses of a scan, and how far to trust them."""
+"""Projection matching from coarse to fine, with an estimate of how far to trust the result.
+
+Each level of `matching` starts from the corrections of the level before. Two checks are our own. A
+second search starts from a smooth drift away, and must return to the same corrections. And the last
+two levels must agree.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,34 +15,39 @@ from .._geometry.grid import Grid
 from .._geometry.rays import Rays
 from .._parallel.threads import Tick
 from .._projectors import Options
-from .matching import Level, Poses
+from .corrections import Corrections, rms
+from .matching import Level
 
-#: Bins across the coarsest detector, at least. A panel's bins stay merged in pairs, which tell its
-#: shifts to a few hundredths of a bin, if that leaves so many across.
-COARSEST = 14
-FINEST_PANEL = 32
-#: Steps of conjugate gradients per step of the poses, and the most of those per level.
-STEPS = 12
-ROUNDS = 10
-#: A level is done when the poses move by less than this many of its bins.
-SETTLED = 0.02
-#: A view is blank if it has this share of the usual contrast, and lost at so many usual misfits.
-BLANK = 0.15
-LOST = 30.0
-#: The second search starts this many bins away.
-DETOUR = 1.5
-#: Shifts below so many bins are left out if the noise alone would bring them about.
-SLIGHT = 0.3
-#: A roll that moves the panel's edge by fewer bins is not worth the slower kernel.
-SMALLEST_ROLL = 0.02
+#: The coarsest detector has at least this many bins, so a tenth of its width is within reach.
+COARSEST_BINS = 14
+#: A panel stays binned by 2 if that leaves this many bins. This gives its shifts to a few
+#: hundredths of a bin, at a fraction of the cost.
+FINEST_PANEL_BINS = 32
+#: CGLS iterations per Gauss–Newton step, and the most Gauss–Newton steps per level.
+CGLS_ITERATIONS = 12
+MOST_GAUSS_NEWTON_STEPS = 10
+#: A level has converged when the corrections change by less than this many of its own bins.
+TOLERANCE = 0.02
+#: A view is blank if it has less than this fraction of the median contrast.
+BLANK_CONTRAST = 0.15
+#: A view is an outlier if its misfit is this many times the median one, and also this fraction of
+#: a view's energy, so that the small misfits of noiseless data do not count.
+OUTLIER_MISFIT = 30.0
+OUTLIER_ENERGY = 0.05
+#: The second search starts this many bins away, which is well beyond the accuracy that we want.
+PERTURBATION = 1.5
+#: Shifts below this many bins are dropped if noise alone would cause half as much.
+NEGLIGIBLE_SHIFT = 0.3
+#: A roll that moves the panel's edge by fewer bins than this is not worth the slower kernel.
+NEGLIGIBLE_ROLL = 0.02
 
 
 class Result(NamedTuple):
     """What a search found."""
 
-    poses: Poses
+    corrections: Corrections
     unplaced: NDArray  #: the views that keep their pose
-    doubt: float  #: in bins: how far away a second search ended, or the level before the last
+    uncertainty: float  #: in bins; the larger disagreement in the two checks
 
 
 def search(
@@ -50,90 +60,103 @@ def search(
     tick: Tick,
 ) -> Result:
     """Return the corrections that make a scan most consistent, or none if they fit no better."""
-    factors = _factors(data.shape)
-    poses = given = Poses(np.zeros((len(data), data.ndim - 1)))
+    factors = _binning_factors(data.shape)
+    no_corrections = Corrections(np.zeros((len(data), data.ndim - 1)))
+    corrections = no_corrections
     placed = np.ones(len(data), bool)
-    doubt = 0.0
+    uncertainty = 0.0
     costs = np.array(factors, float) ** -2
     for factor, cost in zip(factors, costs / costs.sum(), strict=True):
         level = Level(image, rays, data, weights, factor, options)
-        placed &= level.contrasts() > BLANK * np.median(level.contrasts())
+        contrasts = level.contrasts()
+        placed &= contrasts > BLANK_CONTRAST * np.median(contrasts)
         if placed.sum() < 3:
-            return Result(given, np.arange(len(data)), 0.0)
-        for _ in range(2):  # once more without the views that got lost
+            return Result(no_corrections, np.arange(len(data)), 0.0)
+        for _ in range(2):  # a second time, if the first finds outliers
             level.leave_out(~placed)
-            found = _settled(level, poses, fit, image, rays, placed)
-            misfits = level.misfits(found, 0)
-            lost = (misfits > LOST * np.median(misfits[placed])) & (misfits > 0.05 * level.energy())
-            placed &= ~lost
-            if not lost.any():
+            matched = _match(level, corrections, fit, image, rays, placed)
+            outliers = _outliers(level, matched, placed)
+            placed &= ~outliers
+            if not outliers.any():
                 break
-        coarser = poses
-        poses = _anchored(found, image, rays, placed)
+        coarser = corrections
+        corrections = matched.without_translation(image, rays, placed)
         if factor == factors[min(1, len(factors) - 1)] and "shift" in fit:
-            start = Poses(poses.shifts + _detour(rays, factor) * placed[:, None], poses.roll)
-            second = _anchored(
-                _settled(level, start, fit, image, rays, placed), image, rays, placed
-            )
-            doubt = _rms(second.shifts - poses.shifts)
+            drift = np.where(placed[:, None], _smooth_drift(rays, factor), 0)
+            start = Corrections(corrections.shifts + drift, corrections.roll)
+            second = _match(level, start, fit, image, rays, placed)
+            second = second.without_translation(image, rays, placed)
+            uncertainty = rms(second.shifts - corrections.shifts)
         if tick is not None:
             tick(0.9 * cost)
-
     if len(factors) > 1:
-        doubt = max(doubt, _rms(poses.shifts - coarser.shifts) / factors[-1])
-    shifts = poses.shifts
-    if _rms(shifts) < min(SLIGHT, 2 * _rms(level.noise(found, fit, STEPS).shifts)):
-        shifts = np.zeros_like(shifts)
-    poses = Poses(shifts, poses.roll * (abs(poses.roll) * max(rays.bins.shape) / 2 > SMALLEST_ROLL))
+        uncertainty = max(uncertainty, rms(corrections.shifts - coarser.shifts) / factors[-1])
 
-    def misfit(own: Poses) -> float:
-        level.start(own)
-        return float(level.misfits(own, STEPS // 2).sum())
+    shifts, roll = corrections.shifts, corrections.roll
+    noise = rms(level.shifts_from_noise(matched, fit, CGLS_ITERATIONS))
+    if rms(shifts) < min(NEGLIGIBLE_SHIFT, 2 * noise):
+        shifts = no_corrections.shifts
+    if _edge_shift(roll, rays) <= NEGLIGIBLE_ROLL:
+        roll = 0.0
+    corrections = Corrections(shifts, roll)
+    if not _misfit(level, corrections) < _misfit(level, no_corrections):
+        corrections = no_corrections
+    return Result(corrections, np.flatnonzero(~placed), uncertainty)
 
-    return Result(poses if misfit(poses) < misfit(given) else given, np.flatnonzero(~placed), doubt)
 
-
-def _factors(shape: tuple[int, ...]) -> list[int]:
-    coarsest = max(int(math.log2(max(shape[1:]) / COARSEST)), 0)
-    finest = min(len(shape) == 3 and max(shape[1:]) >= 2 * FINEST_PANEL, coarsest)
+def _binning_factors(shape: tuple[int, ...]) -> list[int]:
+    """Return the binning factor of each level, from coarse to fine."""
+    bins = max(shape[1:])
+    coarsest = max(int(math.log2(bins / COARSEST_BINS)), 0)
+    is_large_panel = len(shape) == 3 and bins >= 2 * FINEST_PANEL_BINS
+    finest = min(1 if is_large_panel else 0, coarsest)
     return [2**n for n in range(coarsest, finest - 1, -1)]
 
 
-def _settled(
-    level: Level, poses: Poses, fit: tuple[str, ...], image: Grid, rays: Rays, placed: NDArray
-) -> Poses:
-    """Improve the poses until they stand still."""
-    level.start(poses)
-    for _ in range(ROUNDS):
-        before = poses
-        poses = level.improved(poses, fit, STEPS)
-        change = _anchored(Poses(poses.shifts - before.shifts), image, rays, placed).shifts
-        moved = _rms(change) + abs(poses.roll - before.roll) * max(rays.bins.shape) / 2
-        if moved < SETTLED * level.factors.max():
+def _match(
+    level: Level,
+    corrections: Corrections,
+    fit: tuple[str, ...],
+    image: Grid,
+    rays: Rays,
+    placed: NDArray,
+) -> Corrections:
+    """Take Gauss–Newton steps until the corrections converge."""
+    level.start(corrections)
+    for _ in range(MOST_GAUSS_NEWTON_STEPS):
+        previous = corrections
+        corrections = level.gauss_newton_step(previous, fit, CGLS_ITERATIONS)
+        step = Corrections(corrections.shifts - previous.shifts)
+        change = rms(step.without_translation(image, rays, placed).shifts)
+        change += _edge_shift(corrections.roll - previous.roll, rays)
+        if change < TOLERANCE * level.factors.max():
             break
-    return poses
+    return corrections
 
 
-def _anchored(poses: Poses, image: Grid, rays: Rays, placed: NDArray) -> Poses:
-    """Take out the shifts that only move the object, and those of views that are not placed."""
-    nudges = np.diag(1e-3 * image.step)
-    with np.errstate(all="ignore"):
-        ends = rays.hits(image.middle + np.vstack([nudges, -nudges])[None])[0] / rays.bins.step
-    moves = np.nan_to_num(np.subtract(*np.split(ends, 2, axis=1))).mT * placed[:, None, None]
-    shifts = poses.shifts * placed[:, None]
-    move = np.linalg.lstsq(moves.reshape(shifts.size, -1), shifts.ravel(), rcond=1e-6)[0]
-    return Poses(shifts - moves @ move, poses.roll)
+def _outliers(level: Level, corrections: Corrections, placed: NDArray) -> NDArray:
+    """Return a mask of the views that the image does not explain."""
+    misfits = level.misfits(corrections, iterations=0)
+    relative = OUTLIER_MISFIT * np.median(misfits[placed])
+    return misfits > max(relative, OUTLIER_ENERGY * level.mean_view_energy())
 
 
-def _detour(rays: Rays, factor: int) -> NDArray:
-    """Return a smooth drift, of the kind that an image absorbs most easily."""
-    along = rays.heading - rays.heading.mean(axis=0)
-    x, y = (rays.heading @ np.linalg.svd(along, full_matrices=False)[2][:2].T).T
-    drift = np.column_stack([0.5 + x * x - y * y + x * y + x**3 * 2, x + y * y])[
-        :, : rays.axes.shape[1]
-    ]
-    return drift * DETOUR * max(factor / 4, 1) / _rms(drift)
+def _misfit(level: Level, corrections: Corrections) -> float:
+    """Return the misfit of a fresh image, so that different corrections compare fairly."""
+    level.start(corrections)
+    return float(level.misfits(corrections, CGLS_ITERATIONS // 2).sum())
 
 
-def _rms(shifts: NDArray) -> float:
-    return float(np.sqrt(np.mean(shifts**2)))
+def _edge_shift(roll: float, rays: Rays) -> float:
+    """Return by how many bins a roll moves the panel's edge."""
+    return abs(roll) * max(rays.bins.shape) / 2
+
+
+def _smooth_drift(rays: Rays, factor: int) -> NDArray:
+    """Return a low-order polynomial in the ray direction: the drift that an image absorbs best."""
+    centred = rays.heading - rays.heading.mean(axis=0)
+    principal_axes = np.linalg.svd(centred, full_matrices=False)[2][:2]
+    x, y = (rays.heading @ principal_axes.T).T
+    drift = np.column_stack([0.5 + x * x - y * y + x * y + x**3 * 2, x + y * y])
+    drift = drift[:, : rays.axes.shape[1]]
+    return drift * PERTURBATION * max(factor / 4, 1) / rms(drift)
