@@ -20,9 +20,9 @@ from ._chunks import cones, tv
 from ._chunks.files import Dataset, as_dask, write_whole
 from ._chunks.stacks import over_slabs
 from ._chunks.store import Store
-from ._fbp.checks import checked_scan
 from ._fbp.filters import FilterType
 from ._fbp.operator import fbp_op, read_filter
+from ._fbp.prepare import prepare_scan
 from ._messages import import_extra, quietly
 from ._operators.data import read_data
 from ._operators.engine import Engine
@@ -136,7 +136,7 @@ def fbp(
     """
     engine, array = _read(A, sinogram, "sinogram", slices)
     choice = read_filter(padding, filter_type, frequency_scaling)
-    scan, _ = checked_scan(engine.image, engine.rays, choice.padding, engine.options.area)
+    scan, _ = prepare_scan(engine.image, engine.rays, choice.padding, engine.options.area)
     if engine.table.slices:
         invert = partial(_invert, padding, filter_type, frequency_scaling)
         return over_slabs(invert, engine, array, project=False)

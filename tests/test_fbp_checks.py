@@ -55,7 +55,7 @@ def climbing(degrees, heights):
 def test_helices_of_uneven_pitch():
     degrees = np.arange(0, 1800, 4)
     turns = degrees / 360
-    with pytest.warns(UserWarning, match=r"stray by 1\.\d% .* helix of constant pitch"):
+    with pytest.warns(UserWarning, match=r"deviate by 1\.\d% .* helix of constant pitch"):
         pd.fbp_op(climbing(degrees, 0.6 * turns - 1.5 + 0.05 * np.sin(2 * np.pi * turns)))
     short = turns[:270]
     with pytest.warns(UserWarning, match="helix determines"):  # noqa: SIM117

@@ -126,8 +126,8 @@ def invert(engine: Engine, scan: Scan, choice: Filter, sinogram: Any, slices: in
         if (window := window_of(slab, rays)) is None:
             return None
         # The rim's rows repeat the end rows, and a helix's filter needs all rows at once.
-        ends = np.subtract([window.rows.start, window.rows.stop - 1], scan.rim[0])
-        first, last = ends.clip(0, scan.upright.rays.bins.shape[1] - 1) * (not scan.orbit.climb)
+        ends = np.subtract([window.rows.start, window.rows.stop - 1], scan.extra_rows[0])
+        first, last = ends.clip(0, 0 if scan.orbit.feed else scan.detector.rays.bins.shape[1] - 1)
         return Window(np.unique(filtered_views[window.views]), slice(int(first), int(last) + 1))
 
     def term(some: slice, tile: Window) -> tuple[Window, Any]:

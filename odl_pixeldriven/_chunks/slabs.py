@@ -38,9 +38,9 @@ def window_of(slab: Grid, rays: Rays) -> Window | None:
         along = np.abs(rays.axes[:, 1:]) > 0.5
         points = np.concatenate([points, np.where(along, points, nearest)], axis=1)
     with np.errstate(all="ignore"):
-        found, zoom = rays.hits(points)
+        found, magnification = rays.hits(points)
     rows = (found[..., 1] - rays.bins.first[1]) / rays.bins.step[1]
-    known = (zoom > 0).all(axis=1) & np.isfinite(rows).all(axis=1)
+    known = (magnification > 0).all(axis=1) & np.isfinite(rows).all(axis=1)
     if rays.curvature is not None:
         known &= np.abs(rays.axes[:, 1]).max(axis=1) > 1 - 1e-12
     # A voxel's shadow is as tall as its longest step, which may be one across the slab.

@@ -32,31 +32,33 @@ class Filtering:
         self.shape = (len(scan.gains), *scan.rays.bins.shape)
         self._convolution = self._convolution_for(choice, dtype)
         self._threads = threads
-        upright = scan.upright
-        self._places = upright.places(slice(1)) if upright.rigid and self._resamples else None
+        detector = scan.detector
+        self._positions = detector.positions(slice(1)) if detector.rigid and self._rebins else None
 
     @property
-    def _resamples(self) -> bool:
-        return self.scan.upright.rays is not self.scan.upright.measured
+    def _rebins(self) -> bool:
+        return self.scan.detector.rays is not self.scan.detector.measured
 
     def _convolution_for(self, choice: Filter, dtype: str) -> Convolution:
         from scipy import fft  # not needed at start-up
 
         before, after = self.scan.margins
-        run_out = self.scan.run_out
-        width = self.scan.upright.rays.bins.shape[0]
+        extrapolated = self.scan.extrapolated
+        width = self.scan.detector.rays.bins.shape[0]
         size = before + width + after
         if choice.padding:
-            size = fft.next_fast_len(2 * (width + max(before, after) + run_out), real=True)
-        fade = (np.cos(np.pi / 2 * (np.arange(run_out) + 1) / (run_out + 1)) ** 2).astype(dtype)
+            size = fft.next_fast_len(2 * (width + max(before, after) + extrapolated), real=True)
+        taper = (
+            np.cos(np.pi / 2 * (np.arange(extrapolated) + 1) / (extrapolated + 1)) ** 2
+        ).astype(dtype)
         # Areas are backprojected with the box, which is quicker than the hat and one box sharper.
         blur = np.sinc(np.fft.rfftfreq(size)) if self.scan.area else 1.0
-        if self.scan.orbit.climb:  # its derivatives lie halfway between the columns
+        if self.scan.orbit.feed:  # its derivatives lie halfway between the columns
             factors = hilbert_response(size, choice.kind, choice.cutoff) * blur
             factors = factors.astype(np.result_type(dtype, 1j))
-            return Convolution(width - 1, (before, after + 1), fade, size, factors)
+            return Convolution(width - 1, (before, after + 1), taper, size, factors)
         factors = response(size, choice.kind, choice.cutoff) * blur
-        return Convolution(width, (before, after), fade, size, factors.astype(dtype))
+        return Convolution(width, (before, after), taper, size, factors.astype(dtype))
 
     def _by_batches(self, function: Callable[[slice], None]) -> None:
         size = self._convolution.size * math.prod(self.shape[2:])
@@ -64,46 +66,46 @@ class Filtering:
         cost = FFT_COST * size
         in_chunks(function, self.shape[0], batch, cost, self._threads or default_threads())
 
-    def _places_of(self, views: slice) -> NDArray:
-        return self.scan.upright.places(views) if self._places is None else self._places
+    def _positions_of(self, views: slice) -> NDArray:
+        return self.scan.detector.positions(views) if self._positions is None else self._positions
 
-    def _flat(self, sinogram: NDArray, views: slice) -> NDArray:
+    def _rebinned(self, sinogram: NDArray, views: slice) -> NDArray:
         """Return some views on the flat detector, weighted."""
         data = sinogram[views]
-        if self._resamples:
-            data = self.scan.upright.flatten(data, self._places_of(views))
+        if self._rebins:
+            data = self.scan.detector.rebin(data, self._positions_of(views))
         weighted = np.empty_like(data)
         scale(data, [part(w, views) for w in self.scan.weights], weighted)
         return weighted
 
-    def _flat_transposed(self, flat: NDArray, views: slice, out: NDArray) -> None:
+    def _rebinned_transposed(self, flat: NDArray, views: slice, out: NDArray) -> None:
         scale(flat, [part(w, views) for w in self.scan.weights], flat)
-        if self._resamples:
-            flat = self.scan.upright.flatten_transposed(flat, self._places_of(views))
+        if self._rebins:
+            flat = self.scan.detector.rebin_transposed(flat, self._positions_of(views))
         out[views] = flat
 
     def apply(self, sinogram: NDArray, out: NDArray) -> None:
         """Write the filtered views to `out`."""
 
         def work(views: slice) -> None:
-            filtered = self._convolution.apply(self._flat(sinogram, views))
-            if any(self.scan.rim):
-                filtered = np.pad(filtered, ((0, 0), (0, 0), self.scan.rim), mode="edge")
+            filtered = self._convolution.apply(self._rebinned(sinogram, views))
+            if any(self.scan.extra_rows):
+                filtered = np.pad(filtered, ((0, 0), (0, 0), self.scan.extra_rows), mode="edge")
             out[views] = filtered
 
         self._by_batches(work)
 
     def transposed(self, projected: NDArray, out: NDArray) -> None:
-        """Write the plain transpose to `out`, and spoil `projected`."""
+        """Write the plain transpose to `out`, and overwrite `projected`."""
 
         def work(views: slice) -> None:
             rows = projected[views]
-            if any(self.scan.rim):
-                first, stop = self.scan.rim[0], rows.shape[2] - self.scan.rim[1]
+            if any(self.scan.extra_rows):
+                first, stop = self.scan.extra_rows[0], rows.shape[2] - self.scan.extra_rows[1]
                 rows[..., first] += rows[..., :first].sum(axis=2)
                 rows[..., stop - 1] += rows[..., stop:].sum(axis=2)
                 rows = rows[..., first:stop]
-            self._flat_transposed(self._convolution.transposed(rows), views, out)
+            self._rebinned_transposed(self._convolution.transposed(rows), views, out)
 
         self._by_batches(work)
 
@@ -114,9 +116,9 @@ class HelixFiltering(Filtering):
     def __init__(self, scan: Scan, choice: Filter, dtype: str, threads: int | None) -> None:
         super().__init__(scan, choice, dtype, threads)
         self._difference = helix.neighbours_difference(scan.orbit.angles).astype(dtype)
-        bins = scan.upright.rays.bins, scan.rays.bins
+        bins = scan.detector.rays.bins, scan.rays.bins
         *matrices, self._lines = helix.steps_for(
-            *bins, scan.fan.radius, scan.orbit.climb, scan.orbit.step
+            *bins, scan.fan.source_radius, scan.orbit.feed, scan.orbit.step
         )
         self._within, self._between, self._back = (m.tocsr().astype(dtype) for m in matrices)
 
@@ -124,43 +126,45 @@ class HelixFiltering(Filtering):
         """Write the filtered views to `out`."""
         flat = np.empty((len(out), self._within.shape[1]), out.dtype)
 
-        def flatten(views: slice) -> None:
-            flat[views] = self._flat(sinogram, views).reshape(-1, flat.shape[1])
+        def rebin(views: slice) -> None:
+            flat[views] = self._rebinned(sinogram, views).reshape(-1, flat.shape[1])
 
         def work(views: slice) -> None:
-            lines = _each(self._within, flat[views]) + _each(
+            lines = _times_each_view(self._within, flat[views]) + _times_each_view(
                 self._between, self._difference[views] @ flat
             )
             lines = self._convolution.apply(lines.reshape(len(lines), -1, self._lines))
-            out[views] = _each(self._back, lines).reshape(-1, *self.shape[1:])
+            out[views] = _times_each_view(self._back, lines).reshape(-1, *self.shape[1:])
 
-        self._by_batches(flatten)
+        self._by_batches(rebin)
         self._by_batches(work)
 
     def transposed(self, projected: NDArray, out: NDArray) -> None:
-        """Write the plain transpose to `out`, and spoil `projected`."""
-        own, others = np.empty((2, len(out), self._within.shape[1]), out.dtype)
+        """Write the plain transpose to `out`, and overwrite `projected`."""
+        direct, from_neighbours = np.empty((2, len(out), self._within.shape[1]), out.dtype)
         difference = self._difference.T.tocsr()
 
         def work(views: slice) -> None:
-            lines = _each(self._back.T, projected[views])
+            lines = _times_each_view(self._back.T, projected[views])
             lines = self._convolution.transposed(lines.reshape(len(lines), -1, self._lines))
-            own[views] = _each(self._within.T, lines)
-            others[views] = _each(self._between.T, lines)
+            direct[views] = _times_each_view(self._within.T, lines)
+            from_neighbours[views] = _times_each_view(self._between.T, lines)
 
-        def unflatten(views: slice) -> None:
-            flat = own[views] + difference[views] @ others
-            self._flat_transposed(flat.reshape(-1, *self.scan.upright.rays.bins.shape), views, out)
+        def rebin_transposed(views: slice) -> None:
+            flat = direct[views] + difference[views] @ from_neighbours
+            self._rebinned_transposed(
+                flat.reshape(-1, *self.scan.detector.rays.bins.shape), views, out
+            )
 
         self._by_batches(work)
-        self._by_batches(unflatten)
+        self._by_batches(rebin_transposed)
 
 
-def _each(matrix: Any, views: NDArray) -> NDArray:
+def _times_each_view(matrix: Any, views: NDArray) -> NDArray:
     """Multiply each view, flattened, by a sparse matrix."""
     return (matrix @ views.reshape(len(views), -1).T).T
 
 
 def filtering_for(scan: Scan, choice: Filter, dtype: str, threads: int | None) -> Filtering:
     """Return the filtering that suits a scan."""
-    return (HelixFiltering if scan.orbit.climb else Filtering)(scan, choice, dtype, threads)
+    return (HelixFiltering if scan.orbit.feed else Filtering)(scan, choice, dtype, threads)

@@ -29,14 +29,15 @@ def response(size: int, filter_type: FilterType, cutoff: float) -> NDArray:
     A function that does not start like a ramp is taken as it is.
     """
     lag = np.minimum(np.arange(size), size - np.arange(size))
-    kernel = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
+    kernel = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2  # Ramachandran and Lakshminarayanan's
     kernel[0] = 0.25
     frequency = 2 * np.fft.rfftfreq(size)
     ramp = np.fft.rfft(kernel).real
+    passband = frequency <= cutoff
     if not callable(filter_type):
         name = filter_type.lower() if isinstance(filter_type, str) else filter_type
         check_choice(name, "filter_type", _WINDOWS)
-        return ramp * _WINDOWS[name](frequency / cutoff) * (frequency <= cutoff)
+        return np.where(passband, ramp * _WINDOWS[name](frequency / cutoff), 0)
 
     def evaluate(lowest: float) -> NDArray:
         values = finite_array(filter_type(np.r_[lowest, frequency[1:]]), "filter_type(frequency)")
@@ -47,15 +48,13 @@ def response(size: int, filter_type: FilterType, cutoff: float) -> NDArray:
             )
         return np.broadcast_to(values, frequency.shape)
 
+    # A ramp grows a thousandfold between these two frequencies.
     values = evaluate(1e-9)
-    further = evaluate(1e-6)[0]
-    if abs(values[0]) > 1.01e-3 * abs(further):
-        return (
-            np.r_[0 if abs(values[0]) < 0.9 * abs(further) else values[0], values[1:]]
-            / 2
-            * (frequency <= cutoff)
-        )
-    return ramp * values / np.r_[1e-9, frequency[1:]] * (frequency <= cutoff)
+    growth_reference = abs(evaluate(1e-6)[0])
+    if abs(values[0]) <= 1.01e-3 * growth_reference:
+        return np.where(passband, ramp * values / np.r_[1e-9, frequency[1:]], 0)
+    vanishes_at_zero = abs(values[0]) < 0.9 * growth_reference
+    return np.where(passband, np.r_[0 if vanishes_at_zero else values[0], values[1:]] / 2, 0)
 
 
 def hilbert_response(size: int, filter_type: FilterType, cutoff: float) -> NDArray:
@@ -71,7 +70,7 @@ class Convolution:
 
     width: int
     margins: tuple[int, int]
-    fade: NDArray  #: how the data continue past each end, as factors on the end bin
+    taper: NDArray  #: how the data continue past each end, as factors on the end bin
     size: int  #: of the FFT
     response: NDArray
 
@@ -83,20 +82,20 @@ class Convolution:
         spectrum *= factors.conj() if transposed else factors
         return fft.irfft(spectrum, self.size, overwrite_x=True)
 
-    def _places(self) -> tuple[slice, NDArray, NDArray]:
+    def _positions(self) -> tuple[slice, NDArray, NDArray]:
         """Return where the data lie in the FFT's array, and their continuations on both sides."""
         first = self.margins[0]
-        steps = np.arange(len(self.fade))
+        steps = np.arange(len(self.taper))
         return slice(first, first + self.width), first - 1 - steps, first + self.width + steps
 
     def apply(self, data: NDArray) -> NDArray:
         """Return the filtered data."""
         data = np.moveaxis(data, 1, -1)
-        inner, left, right = self._places()
+        inner, left, right = self._positions()
         padded = np.zeros((*data.shape[:-1], self.size), data.dtype)
         padded[..., inner] = data
-        padded[..., left] = data[..., :1] * self.fade
-        padded[..., right] = data[..., -1:] * self.fade
+        padded[..., left] = data[..., :1] * self.taper
+        padded[..., right] = data[..., -1:] * self.taper
         return np.moveaxis(
             self._filtered(padded, False)[..., : self.width + sum(self.margins)], -1, 1
         )
@@ -104,11 +103,11 @@ class Convolution:
     def transposed(self, filtered: NDArray) -> NDArray:
         """Apply the transpose."""
         filtered = np.moveaxis(filtered, 1, -1)
-        inner, left, right = self._places()
+        inner, left, right = self._positions()
         padded = np.zeros((*filtered.shape[:-1], self.size), filtered.dtype)
         padded[..., : filtered.shape[-1]] = filtered
         padded = self._filtered(padded, True)
         data = padded[..., inner]
-        data[..., 0] += padded[..., left] @ self.fade
-        data[..., -1] += padded[..., right] @ self.fade
+        data[..., 0] += padded[..., left] @ self.taper
+        data[..., -1] += padded[..., right] @ self.taper
         return np.moveaxis(data, -1, 1)

@@ -22,7 +22,7 @@ class Inversion:
         degree = 0 if options.period or scan.area else 1
         if rays.source is not None:  # the kernels' depths have a unit of their own
             gains = gains / typical_depth(image, rays) ** scan.depth_power
-        inverting = rays.source is not None and (len(image.shape) == 2 or scan.orbit.climb > 0)
+        inverting = rays.source is not None and (len(image.shape) == 2 or scan.orbit.feed > 0)
         period = period_of(image, rays) if options.period else None
         model = replace(options, degree=degree, area=scan.area, inverting=inverting, period=period)
         self.projector = make_projector(image, rays, model, gains=gains)

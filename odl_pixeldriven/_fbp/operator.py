@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._checks import positive_float
 from .._compat import as_numpy, tomo
-from .._messages import warn
+from .._messages import ScanWarning, warn
 from .._operators.base import ArrayOperator
 from .._operators.engine import real_parts
 from .._operators.lookup import engine_of, transform_of
@@ -17,10 +17,10 @@ from .._operators.transform import Transform
 from .._parallel.progress import Progress, ticks
 from .._projectors.arrays import scale
 from .._transforms.ray_transform import PixelDrivenRayTransform
-from .checks import checked_scan
 from .filtering import Filter
 from .filters import FilterType
 from .inversion import Inversion
+from .prepare import prepare_scan
 
 
 def fbp_op(
@@ -32,7 +32,7 @@ def fbp_op(
     """Return the filtered backprojection of a transform, with the arguments of ODL's.
 
     It is quantitatively right for uneven and unsorted angles, half and full turns, short fan
-    scans, off-centre, rolled and curved detectors, and poses that stray a little. It applies
+    scans, off-centre, rolled and curved detectors, and poses that deviate a little. It applies
     Feldkamp's approximation (FDK) to circular cone beams and to laminography, and Katsevich's
     formula to helices. It tests itself on exact data along the scan's rays, and warns if it fails.
     It weighs the rays itself, so leave out ODL's ``parker_weighting`` and ``tam_danielson_window``.
@@ -66,9 +66,20 @@ def fbp_op(
 
     Warns
     -----
-    UserWarning
+    ScanWarning
         For a scan that it inverts poorly or in part, with the cause: smooth objects come out over
         2% off, tilted rays leave a missing cone, or the scan does not determine all slices.
+
+    See Also
+    --------
+    reconstruct_tv : For few views, much noise or a missing wedge.
+    chunked.fbp : The same for volumes that do not fit in memory.
+
+    Notes
+    -----
+    The orbit is fitted to the rays, and the data are rebinned to a flat detector on the rotation
+    axis where necessary. Rays along the same line share its weight through smooth windows. The
+    formula for helices follows Noo, Pack and Heuscher, Phys. Med. Biol. 48, 2003.
 
     Examples
     --------
@@ -103,7 +114,7 @@ class FilteredBackProjection(ArrayOperator):
         super().__init__(transform.range, transform.domain, linear=True)
         self._arguments = transform, choice.padding, choice.kind, choice.cutoff
         self._engine = engine = engine_of(transform)
-        scan, self.slices = checked_scan(
+        scan, self.slices = prepare_scan(
             engine.image, engine.rays, choice.padding, engine.options.area
         )
         self._inversion = Inversion(engine.image, scan, choice, engine.options)
@@ -122,7 +133,8 @@ class FilteredBackProjection(ArrayOperator):
         if getattr(other, "space", None) == self.domain and _tapers(as_numpy(other)):
             warn(
                 "this looks like `parker_weighting` or `tam_danielson_window`, but `fbp_op` weighs "
-                "the rays itself, so they would be weighted twice; leave the factor out"
+                "the rays itself, so they would be weighted twice; leave the factor out",
+                ScanWarning,
             )
         return super().__mul__(other)
 

@@ -1,8 +1,13 @@
-"""How much each ray counts, so that every line through the image counts once.
+"""Redundancy weights, which make every line through the image count once.
 
-In each pass of the detector, a line has up to two rays, which run along it in opposite directions.
-Each ray has a smooth *presence*, which fades out toward the ends of the measured angles and of the
-detector. The rays share their line in proportion to it, and a line with none is unseen.
+In each *pass*, a set of views with the detector in one position, a line has up to two rays that run
+along it in opposite directions. Each ray has a smooth window ``c``, the product of one that fades
+out toward the ends of the measured angles and one that does so toward the ends of the detector:
+
+    weight(ray) = Δθ · c(ray) / Σ c(each ray along the same line, in any pass).
+
+This one rule, our own arrangement, takes the place of Parker's weights for short scans and of the
+weights for offset detectors. A line whose windows are all 0 is not measured.
 """
 
 from itertools import pairwise
@@ -15,6 +20,7 @@ from .._geometry.gaps import (
     JITTER,
     SAME,
     TURN,
+    UNEVEN,
     Distinct,
     cells_between,
     closes,
@@ -25,178 +31,182 @@ from .._geometry.gaps import (
     usual_step,
 )
 
-#: Views on both sides stand in for a gap of up to this angle, such as a few lost frames.
-BRIDGED = np.deg2rad(10) + SAME
-#: A bridged gap of over this angle is filled with turned copies of those views, this far apart.
-FILLED = np.deg2rad(3)
-FILLING = np.deg2rad(1)
-#: Over this angle, a run of views hands its lines to the views opposite as it ends.
-FADE = np.deg2rad(30)
-#: The same for this share of the detector's width.
-EDGE = 0.25
-#: The longer side of a detector matters if it sees this many times as far into the image.
-LOPSIDED = 1.1
+#: The views on both sides stand in for a gap of up to this angle, such as a few lost frames.
+WIDEST_BRIDGED_GAP = np.deg2rad(10) + SAME
+#: A bridged gap of more than this angle would streak, so it is filled with interpolated views.
+NARROWEST_FILLED_GAP = np.deg2rad(3)
+#: The angle between those interpolated views.
+FILLING_STEP = np.deg2rad(1)
+#: The width of the angular window's slopes. Steeper ones would streak on measured data.
+ANGULAR_TAPER = np.deg2rad(30)
+#: The same for the detector's window, as a fraction of its width.
+DETECTOR_TAPER = 0.25
+#: A detector counts as offset if its longer side reaches this many times as far into the image.
+OFFSET_RATIO = 1.1
+#: The angles and offsets at which lines are tested for a missing wedge: every quarter degree.
+TEST_ANGLES = 1440
+TEST_OFFSETS = 17
 
 
 class Fan(NamedTuple):
-    """The rays of a view, by their distances from the axis."""
+    """The rays of a view, by their distances from the rotation axis."""
 
-    offsets: NDArray  #: signed like the angles
-    radius: float  #: of the source; infinite for parallel rays
-    disc: float  #: the radius that takes in the disc within the image
-    corners: float  #: the same for its corners
+    offsets: NDArray  #: positive in the direction of growing angles
+    source_radius: float  #: infinite for parallel rays
+    disc_radius: float  #: the radius about the axis that holds the disc inscribed in the image
+    corner_radius: float  #: the same for the image's corners
 
     @property
     def sides(self) -> tuple[float, float]:
-        """How far the detector sees on its shorter side, and on its longer one."""
+        """How far the detector reaches on its shorter side, and on its longer one."""
         short, long = sorted((-self.offsets.min(), self.offsets.max()))
         return float(short), float(long)
 
     @property
-    def lopsided(self) -> bool:
+    def is_offset(self) -> bool:
         """Whether a part of the image lies where only the longer side sees it."""
-        return min(self.sides[1], self.disc) > LOPSIDED * self.sides[0]
+        return min(self.sides[1], self.disc_radius) > OFFSET_RATIO * self.sides[0]
 
-    def presence(self, offsets: NDArray) -> NDArray:
-        """Return 1 deep inside the detector, passing smoothly to 0 at its edges."""
+    def window(self, offsets: NDArray) -> NDArray:
+        """Return 1 well inside the detector, passing smoothly to 0 at its edges."""
         width = np.ptp(self.offsets) or 1.0
-        inside = np.minimum(offsets - self.offsets.min(), self.offsets.max() - offsets) / width
-        return _rise((inside + 0.5 / len(self.offsets)) / EDGE)
+        to_edge = np.minimum(offsets - self.offsets.min(), self.offsets.max() - offsets) / width
+        half_bin = 0.5 / len(self.offsets)
+        return _smooth_step((to_edge + half_bin) / DETECTOR_TAPER)
 
-    def opposite(self, offsets: NDArray) -> NDArray:
-        """Return the turn from a ray's view to that of its line's other ray."""
-        return TURN / 2 - 2 * np.arcsin(offsets / self.radius)
+    def angle_to_conjugate(self, offsets: NDArray) -> NDArray:
+        """Return the rotation from a ray's view to that of the other ray along its line."""
+        return TURN / 2 - 2 * np.arcsin(offsets / self.source_radius)
 
 
 class Coverage(NamedTuple):
-    """The views around a circle, in runs between the gaps that are not bridged."""
+    """The views around a circle, which form *arcs* between the gaps that are not bridged."""
 
     views: Distinct
     period: float
     gaps: NDArray  #: before each angle, and once more at the end
-    open: NDArray  #: for each gap, whether it parts two runs
+    is_open: NDArray  #: for each gap, whether it separates two arcs
 
     @classmethod
     def of(cls, angles: NDArray, period: float) -> "Coverage":
         """Return the coverage of a circle of the given period."""
         views = distinct(unroll(angles, period))
         gaps = gaps_around(views.angles, 0, period, periodic=True)
-        return cls(
-            views,
-            period,
-            gaps,
-            gaps
-            > max(BRIDGED, 1.7 * usual_step(np.sort(gaps[1:])[:-1] if len(gaps) > 2 else gaps)),
-        )
+        without_widest = np.sort(gaps[1:])[:-1] if len(gaps) > 2 else gaps
+        is_open = gaps > max(WIDEST_BRIDGED_GAP, UNEVEN * usual_step(without_widest))
+        return cls(views, period, gaps, is_open)
 
     def thinned(self, angles: NDArray) -> "Coverage":
         """Return the coverage of some of the angles, with the same gaps left open."""
         fewer = Coverage.of(angles, self.period)
-        return fewer._replace(open=fewer.gaps >= self.gaps[self.open].min(initial=np.inf) - JITTER)
+        narrowest_open_gap = self.gaps[self.is_open].min(initial=np.inf)
+        return fewer._replace(is_open=fewer.gaps >= narrowest_open_gap - JITTER)
 
     def bridged(self) -> "Coverage":
         """Return the coverage with all gaps bridged."""
-        return self._replace(open=np.zeros_like(self.open))
+        return self._replace(is_open=np.zeros_like(self.is_open))
 
     @property
-    def circle(self) -> bool:
+    def is_full_circle(self) -> bool:
         """Whether the views go all the way round."""
-        return self.period == TURN and not self.open.any()
+        return self.period == TURN and not self.is_open.any()
 
     @property
-    def sparse(self) -> bool:
-        """Whether its gaps are only those of few views, and none is a wedge."""
-        return closes(self.views.angles, self.period) and not has_wedge(
-            self.views.angles, self.gaps
-        )
+    def is_sparse(self) -> bool:
+        """Whether its gaps are only those of a scan with few views, and none is a wedge."""
+        angles = self.views.angles
+        return closes(angles, self.period) and not has_wedge(angles, self.gaps)
 
     @property
     def steps(self) -> NDArray:
-        """The gaps, with the usual step for open ones: a run ends half a step past its views."""
-        return np.where(self.open, np.median(self.gaps[~self.open]), self.gaps)
+        """The gaps, with the median step for open ones: an arc ends half a step past its views."""
+        return np.where(self.is_open, np.median(self.gaps[~self.is_open]), self.gaps)
 
     @property
-    def holes(self) -> NDArray:
-        """For each view: the gaps to fill before it and after it, or 0, and its whole cell."""
+    def gaps_to_fill(self) -> NDArray:
+        """For each view: the gap to fill before it and that after it, or 0, and its whole cell."""
         steps = self.steps
-        holes = np.where(steps > max(FILLED, 1.7 * usual_step(steps)), steps, 0)
-        return np.column_stack([holes[:-1], holes[1:], cells_between(steps)])[self.views.which]
+        wide = np.where(steps > max(NARROWEST_FILLED_GAP, UNEVEN * usual_step(steps)), steps, 0)
+        return np.column_stack([wide[:-1], wide[1:], cells_between(steps)])[self.views.which]
 
-    def presence(self, angles: NDArray) -> NDArray:
-        """Return 1 deep inside a run, passing smoothly to 0 at its ends."""
-        own = self.views.angles
+    def window(self, angles: NDArray) -> NDArray:
+        """Return 1 well inside an arc, passing smoothly to 0 at its ends."""
+        if not self.is_open.any():
+            return np.ones(np.shape(angles))
+        window = np.zeros(np.shape(angles))
         steps = self.steps
-        found = np.zeros(np.shape(angles))
-        if not self.open.any():
-            return found + 1
-        edges = np.flatnonzero(self.open)  # the widest gap is the first, and the last
-        for first, last in pairwise(edges):
-            start, stop = own[first] - steps[first] / 2, own[last - 1] + steps[last] / 2
-            place = (angles - start) % self.period
-            found += _rise(np.minimum(place, stop - start - place) / FADE)
-        return found
+        # The widest gap comes both first and last, so consecutive open gaps enclose every arc.
+        for first, last in pairwise(np.flatnonzero(self.is_open)):
+            start = self.views.angles[first] - steps[first] / 2
+            stop = self.views.angles[last - 1] + steps[last] / 2
+            position = (angles - start) % self.period
+            window += _smooth_step(np.minimum(position, stop - start - position) / ANGULAR_TAPER)
+        return window
 
-    def missing(self, fan: Fan) -> float:
-        """Return the widest wedge of lines without a ray, within the detector's shorter side.
+    def missing_wedge(self, fan: Fan) -> float:
+        """Return the widest angle of lines without a ray, within the detector's shorter side.
 
-        It is 0 for a fan that is short by no more than the views at its ends make up for.
+        It is 0 for a fan that lacks no more than the views at its ends can stand in for.
         """
-        if not self.open.any():
+        if not self.is_open.any():
             return 0.0
-        count = 1440
-        angles = np.arange(count) * (self.period / count)
-        radius = min(fan.sides[0], fan.corners)
-        opposite = angles + fan.opposite(np.linspace(-radius, radius, 17))[:, None]
-        unseen = self.presence(angles) + self.presence(opposite) == 0
-        seen_at = (np.flatnonzero(~np.tile(row, 2)) for row in unseen)
-        widest = max(np.diff(at).max() - 1 if at.size else count for at in seen_at)
-        wedge = widest * self.period / count
-        slack = 2 * min(np.median(self.steps), 0.75 * BRIDGED)
-        return float(wedge) if np.isinf(fan.radius) or wedge > slack else 0.0
+        angles = np.arange(TEST_ANGLES) * (self.period / TEST_ANGLES)
+        radius = min(fan.sides[0], fan.corner_radius)
+        offsets = np.linspace(-radius, radius, TEST_OFFSETS)
+        conjugates = angles + fan.angle_to_conjugate(offsets)[:, None]
+        longest_run = 0
+        for is_measured in self.window(angles) + self.window(conjugates) != 0:
+            measured = np.flatnonzero(np.tile(is_measured, 2))  # twice, for runs that wrap around
+            run = np.diff(measured).max() - 1 if measured.size else TEST_ANGLES
+            longest_run = max(longest_run, run)
+        wedge = longest_run * self.period / TEST_ANGLES
+        tolerated = 2 * min(np.median(self.steps), 0.75 * WIDEST_BRIDGED_GAP)
+        return float(wedge) if np.isinf(fan.source_radius) or wedge > tolerated else 0.0
 
 
 class Pass(NamedTuple):
-    """Some views in which the detector stays in its place."""
+    """Some views during which the detector stays in one position."""
 
     views: NDArray
     fan: Fan
     coverage: Coverage
 
 
-def coverage_of(angles: NDArray, fan: Fan, alone: bool) -> Coverage:
-    """Return the coverage of a pass, which may be `alone` in its scan."""
-    turn = coverage = Coverage.of(angles, TURN)
-    parallel = np.isinf(fan.radius)
-    few_gaps = turn.gaps.max() <= BRIDGED
-    if alone and parallel and not (few_gaps or (fan.lopsided and turn.sparse)):
-        coverage = Coverage.of(angles, TURN / 2)  # the other rays fall between these views
-    if coverage.open.any() and coverage.sparse and (fan.lopsided or coverage.missing(fan)):
+def coverage_of(angles: NDArray, fan: Fan, is_only_pass: bool) -> Coverage:
+    """Return the coverage of a pass."""
+    coverage = Coverage.of(angles, TURN)
+    goes_round = coverage.gaps.max() <= WIDEST_BRIDGED_GAP or (fan.is_offset and coverage.is_sparse)
+    if is_only_pass and np.isinf(fan.source_radius) and not goes_round:
+        coverage = Coverage.of(angles, TURN / 2)  # the conjugate rays fall between these views
+    is_sparse = coverage.is_open.any() and coverage.is_sparse
+    if is_sparse and (fan.is_offset or coverage.missing_wedge(fan)):
         return coverage.bridged()
     return coverage
 
 
 def ray_weights(passes: list[Pass], offsets: NDArray) -> NDArray:
-    """Return the angle step times the share of its line, for each view and bin."""
-    cells = [
-        own.coverage.views.shared(cells_between(own.coverage.steps))[:, None] for own in passes
+    """Return the weight of the module's formula, for each view and bin."""
+    angle_steps = [
+        coverage.views.shared(cells_between(coverage.steps))[:, None] for _, _, coverage in passes
     ]
     if passes[0].coverage.period < TURN:
-        return cells[0]
-    weights = np.empty((sum(map(len, cells)), len(offsets)))
-    for own, cell in zip(passes, cells, strict=True):
-        here = own.coverage.views.angles[own.coverage.views.which, None]
-        if not any(other.coverage.open.any() for other in passes):
-            here = here[:1]
-        there = here + own.fan.opposite(offsets)
+        return angle_steps[0]
+    all_circles = not any(each.coverage.is_open.any() for each in passes)
+    weights = np.empty((sum(map(len, angle_steps)), len(offsets)))
+    for (views, fan, coverage), angle_step in zip(passes, angle_steps, strict=True):
+        angles = coverage.views.angles[coverage.views.which, None]
+        if all_circles:  # then all views have the same windows
+            angles = angles[:1]
+        conjugates = angles + fan.angle_to_conjugate(offsets)
         total = sum(
-            other.coverage.presence(here) * other.fan.presence(offsets)
-            + other.coverage.presence(there) * other.fan.presence(-offsets)
+            other.coverage.window(angles) * other.fan.window(offsets)
+            + other.coverage.window(conjugates) * other.fan.window(-offsets)
             for other in passes
         )
-        presence = own.coverage.presence(here) * own.fan.presence(offsets)
-        weights[own.views] = cell * (presence / np.maximum(total, 1e-300))
+        window = coverage.window(angles) * fan.window(offsets)
+        weights[views] = angle_step * (window / np.maximum(total, 1e-300))
     return weights
 
 
-def _rise(x: NDArray) -> NDArray:
+def _smooth_step(x: NDArray) -> NDArray:
     return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2

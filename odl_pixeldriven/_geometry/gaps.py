@@ -12,6 +12,8 @@ SAME = 1e-6
 JITTER = np.deg2rad(0.25)
 #: How many times as wide as any group the gaps between groups then are, at least.
 APART = 5.0
+#: A gap of more than this many usual steps has lost a view: it is nearer to two steps than to one.
+UNEVEN = 1.7
 #: A gap of more than this many usual steps is a missing wedge.
 WEDGE = 4.0
 #: But so many gaps of one width are a pattern, as when several turns nearly repeat each other.
@@ -92,7 +94,7 @@ def closes(angles: NDArray, period: float) -> bool:
     gaps = np.diff(angles)
     if not gaps.size:
         return False
-    usual = max(1.7 * usual_step(gaps), min(widest_step(gaps), period / 8))
+    usual = max(UNEVEN * usual_step(gaps), min(widest_step(gaps), period / 8))
     return bool(period - np.ptp(angles) <= max(usual, min(gaps.max() + SAME, period / 4)))
 
 

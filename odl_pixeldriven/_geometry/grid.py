@@ -72,15 +72,15 @@ def grid_of(partition: Any, name: str) -> Grid:
         # ODL's own `is_uniform` has an absolute tolerance, and so accepts any tiny grid.
         slack = 1e-4 * step + 4 * np.spacing(np.abs(centres).max())
         if np.abs(centres - centres[0] - step * np.arange(len(centres))).max() > slack:
-            fan = (
-                "; for an equiangular fan, give the bins' angles as a uniform partition, and the "
-                "geometry a `det_curvature_radius`"
-            )
+            remedy = "resample to `odl.uniform_partition` or `odl.uniform_discr`"
+            if "det_partition" in name:
+                remedy += (
+                    "; for an equiangular fan, give the bins' angles as a uniform partition, and "
+                    "the geometry a `det_curvature_radius`"
+                )
             raise ValueError(
                 f"`{name}` is not uniform along axis {axis}, but pixels and bins must be evenly "
-                "spaced; resample to `odl.uniform_partition` or `odl.uniform_discr`"
-                + fan
-                * ("det_partition" in name)
+                f"spaced; {remedy}"
             )
         steps.append(step)
     first = np.array([centres[0] for centres in partition.coord_vectors])

@@ -145,8 +145,8 @@ class Rays:
         rays = points - self.source[:, None]
         start = (self.source - self.origin)[:, None]
         if self.curvature is None:
-            zoom = -dot(start, self.heading[:, None]) / dot(rays, self.heading[:, None])
-            return (start + zoom[..., None] * rays) @ self.duals.mT, zoom
+            magnification = -dot(start, self.heading[:, None]) / dot(rays, self.heading[:, None])
+            return (start + magnification[..., None] * rays) @ self.duals.mT, magnification
         basis = np.concatenate(self.arc_axes(self.bins.middle[0]), axis=1).mT / self.curvature
         flat = rays @ basis
         away = (start + self.curvature * self.normal[:, None]) @ basis
@@ -154,11 +154,11 @@ class Rays:
         b = dot(flat, away)
         root = np.sqrt(b * b - a * (dot(away, away) - 1))
         # The far or the near intersection, as for the ray to the middle.
-        zoom = (np.sign(1 - away[..., 1]) * root - b) / a
-        ends = away + zoom[..., None] * flat
+        magnification = (np.sign(1 - away[..., 1]) * root - b) / a
+        ends = away + magnification[..., None] * flat
         turn = self.bins.middle[0] + np.arctan2(ends[..., :1], ends[..., 1:])
-        heights = (start + zoom[..., None] * rays) @ self.axes[:, 1:].mT
-        return np.concatenate([turn, heights], axis=-1), zoom
+        heights = (start + magnification[..., None] * rays) @ self.axes[:, 1:].mT
+        return np.concatenate([turn, heights], axis=-1), magnification
 
     def parameters(self, points: NDArray) -> NDArray:
         """Return the first parameter of `hits`."""

@@ -49,6 +49,6 @@ def _keep_in_front(image: Grid, fronts: Fronts, area: bool, spans: NDArray) -> N
         if slope[-1] > 0:
             spans[..., 0] = np.maximum(spans[..., 0], np.minimum(np.floor(level) + 1, count))
         else:
-            stop = np.ceil(level) if slope[-1] < 0 else count * (depth > 0)
+            stop = np.ceil(level) if slope[-1] < 0 else np.where(depth > 0, count, 0)
             spans[..., 1] = np.minimum(spans[..., 1], stop)
     spans[..., 1] = spans.max(axis=-1)

@@ -132,7 +132,7 @@ def _on_arc(image: Grid, rays: Rays, source: NDArray) -> tuple[NDArray, ...]:
     turns = np.array([np.maximum(off - half, 0), np.minimum(off + half, np.pi), off])
     normal = np.abs(radius - apart * np.cos(turns))
     squares = np.maximum(radius**2 + apart**2 - 2 * radius * apart * np.cos(turns), 0)
-    zoom = np.sqrt(squares)
+    magnification = np.sqrt(squares)
     stretch = squares / normal / (radius * bins.step[0])
     upward = np.abs(up).sum(axis=1).T * image.step[:, None]
     across = np.sqrt(np.maximum(image.step[:, None] ** 2 - upward**2, 0))
@@ -142,14 +142,14 @@ def _on_arc(image: Grid, rays: Rays, source: NDArray) -> tuple[NDArray, ...]:
     if len(image.shape) == 2:
         return np.array(typical), np.array(longest), 0 * nearest, nearest * np.inf
     # A step toward the source also lifts a point, by its height on the panel over ``L cos β``.
-    most = zoom.max(axis=0) / nearest
+    most = magnification.max(axis=0) / nearest
     heights = np.abs(_at(corners, up[:, 0], source)).max(axis=0)
     top = np.abs(dot(rays.middle - source, up[:, 0])) + bins.size[1] / 2 + FRINGE * bins.step[1]
     top += most * image.step.max() * (1 + top / normal.min(axis=0))
     lift = across * np.minimum(most * heights, top) / normal.min(axis=0)
-    typical.append(upward * zoom[2] / to_middle / bins.step[1])
+    typical.append(upward * magnification[2] / to_middle / bins.step[1])
     longest.append((upward + lift) * most / bins.step[1])
     along_z = np.maximum(upward[-1] - lift[-1], 0)
     farthest = np.max([length(level(corner - source)) for corner in corners], axis=0)
-    shortest = along_z * zoom.min(axis=0) / farthest / bins.step[1]
+    shortest = along_z * magnification.min(axis=0) / farthest / bins.step[1]
     return np.array(typical), np.array(longest), shortest, (upward + lift)[:-1] / along_z

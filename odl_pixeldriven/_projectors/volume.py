@@ -120,10 +120,10 @@ class LineProjector(_BrickProjector):
         depth = plan.line_length(table.shape[2], plan.LINE, spec.lanes)
         self._brick = line_table.ROWS if upright else layers.ROWS, line_table.COLUMNS, depth
         columns, rows = self._bins
-        margin = self._back.window + layers.GROUP_BACK * (not upright)
+        margin = self._back.window + (0 if upright else layers.GROUP_BACK)
         self._padded = columns + 2 * SIDE + 1, plan.odd_pitch(margin + rows)
         self._inner = np.s_[SIDE : SIDE + columns, margin : margin + rows]
-        self._panel = columns + 2 * SIDE, plan.odd_pitch(rows + spec.lanes * (not upright))
+        self._panel = columns + 2 * SIDE, plan.odd_pitch(rows if upright else rows + spec.lanes)
         self._on_panel = np.s_[SIDE:-SIDE, :rows]
 
     def _scratch(self, spec: Spec) -> line_table.Scratch:

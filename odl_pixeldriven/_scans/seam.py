@@ -96,7 +96,7 @@ class Seam:
         """Return the best centre within `radius` bins of a guess."""
         half_widths = np.floor(min(guess, self._bins - 1 - guess) - EDGE_SCALES * self._scales)
         half_widths[0] = max(half_widths[0], FEWEST_BINS_BESIDE_AXIS)
-        usable_scales = np.flatnonzero(half_widths >= 2 * self._scales)
+        usable_scales = np.flatnonzero(half_widths >= 2 * self._scales).tolist()
         offsets = [np.arange(0.5 - half_widths[n], half_widths[n]) for n in usable_scales]
 
         def negative_log_likelihood(centre: float) -> float:

@@ -1,4 +1,8 @@
-"""The flat, upright detector on which the filter works, and how the data get there."""
+"""The virtual detector on which the filter works, and the rebinning of the data onto it.
+
+The inversion formulas assume a flat detector whose rows run across the rotation axis. The data of a
+curved, rolled, tilted or moving detector are interpolated onto one that stands on the axis.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,42 +12,42 @@ from numpy.typing import ArrayLike, NDArray
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays, dot, normalized
 from .._kernels.resampling import resample
-from .orbit import REMEDY, WIDEST_RAY, Orbit
+from .orbit import NEAREST_TO_SOURCE, REMEDY, WIDEST_RAY, Orbit
 
-#: Rows across the band that a helix uses, at least, so that the band's edges can be sharp.
+#: The fewest rows across a helix's Tam–Danielsson window that keep its edges sharp.
 FEWEST_HELIX_ROWS = 32
-#: Views that are the same to this many bins, as seen from their place on the orbit, are alike.
-ALIKE = 1e-4
+#: A scan is rigid, and all views share one rebinning, if they agree to within this many bins.
+RIGID_TOLERANCE = 1e-4
 #: A detector that is moved by this share of its width, for at least so many views, starts a pass.
-MOVED = 0.1
+PASS_DISPLACEMENT = 0.1
 SHORTEST_PASS = 8
 
 
 @dataclass(frozen=True)
-class Upright:
+class VirtualDetector:
     """The measured detector, and a flat one with its first axis across the rotation axis."""
 
     measured: Rays
     rays: Rays  #: it is `measured` itself if that will do; else it stands on the rotation axis
-    rigid: bool  #: whether all views are alike
+    rigid: bool  #: whether all views have the same rebinning
     #: (view, axis, 2): the flat parameters of the first and last measured bin. Along the first
     #: axis they are the same for all views of a *pass*, in which the detector stays in its place.
     ends: NDArray
     #: How far from the axis the usual view sees, if a detector that moves sees more than a pass.
     reach: float = 0.0
 
-    def take(self, views: NDArray | slice) -> "Upright":
+    def take(self, views: NDArray | slice) -> "VirtualDetector":
         """Return some of the views."""
         measured = self.measured.take(views)
         flat = measured if self.rays is self.measured else self.rays.take(views)
-        return Upright(measured, flat, self.rigid, self.ends[views], self.reach)
+        return VirtualDetector(measured, flat, self.rigid, self.ends[views], self.reach)
 
     def passes(self) -> list[NDArray]:
         """Return the views of each pass."""
         starts = self.ends[:, 0, 0]
         return [np.flatnonzero(starts == start) for start in np.unique(starts)]
 
-    def places(self, views: slice) -> NDArray:
+    def positions(self, views: slice) -> NDArray:
         """Return where the flat bins lie among the measured ones, as (view, bin, axis)."""
         flat, measured = (
             rays.take(slice(1) if self.rigid else views) for rays in (self.rays, self.measured)
@@ -52,24 +56,44 @@ class Upright:
             -1, len(flat.bins.shape)
         )
         with np.errstate(all="ignore"):
-            found = measured.hits(flat.origin[:, None] + parameters @ flat.axes)[0]
-        found = (found - measured.bins.first) / measured.bins.step
-        return np.pad(found, ((0, 0), (0, 0), (0, 2 - found.shape[2])))
+            hits = measured.hits(flat.origin[:, None] + parameters @ flat.axes)[0]
+        hits = (hits - measured.bins.first) / measured.bins.step
+        return np.pad(hits, ((0, 0), (0, 0), (0, 2 - hits.shape[2])))
 
-    def flatten(self, data: NDArray, places: NDArray) -> NDArray:
+    def cropped(self, rows: slice) -> tuple["VirtualDetector", slice]:
+        """Return a detector with only some virtual rows, and the measured rows that they need."""
+        rays = replace(self.rays, bins=self.rays.bins.cut(rows))
+        if self.rays is self.measured:
+            return replace(self, measured=rays, rays=rays), rows
+        # Rows map to curves that bend little, so a few columns and some spare rows find their ends.
+        width, height = rays.bins.shape
+        steps = rays.bins.step * [max(width - 1, 1) / 16, max(height - 1, 1)]
+        outline = replace(rays, bins=Grid(rays.bins.first, steps, (17, 2)))
+        positions = replace(self, rays=outline).positions(slice(None))[..., 1]
+        count = self.measured.bins.shape[1]
+        positions = np.clip(np.nan_to_num(positions), 0, count - 1)
+        needed = slice(max(int(positions.min()) - 3, 0), min(int(positions.max()) + 5, count))
+        measured = replace(self.measured, bins=self.measured.bins.cut(needed))
+        return replace(self, measured=measured, rays=rays), needed
+
+    def rebin(self, data: NDArray, positions: NDArray) -> NDArray:
         """Return some measured views on the flat detector."""
         out = np.zeros((len(data), *self.rays.bins.shape), data.dtype)
-        resample(places, np.atleast_3d(np.array(data, order="C")), out.reshape(len(out), -1), False)
+        resample(
+            positions, np.atleast_3d(np.array(data, order="C")), out.reshape(len(out), -1), False
+        )
         return out
 
-    def flatten_transposed(self, flat: NDArray, places: NDArray) -> NDArray:
-        """Apply the transpose of `flatten`."""
+    def rebin_transposed(self, flat: NDArray, positions: NDArray) -> NDArray:
+        """Apply the transpose of `rebin`."""
         out = np.zeros((len(flat), *self.measured.bins.shape), flat.dtype)
-        resample(places, np.atleast_3d(out), np.array(flat, order="C").reshape(len(out), -1), True)
+        resample(
+            positions, np.atleast_3d(out), np.array(flat, order="C").reshape(len(out), -1), True
+        )
         return out
 
 
-def upright_for(image: Grid, rays: Rays, orbit: Orbit) -> Upright:
+def virtual_detector_for(image: Grid, rays: Rays, orbit: Orbit) -> VirtualDetector:
     """Return the detector to filter on."""
     count, ndim = rays.origin.shape
     axes = np.concatenate([orbit.tangents[:, None], np.tile(orbit.axis, (count, 1, 1))], axis=1)
@@ -77,22 +101,22 @@ def upright_for(image: Grid, rays: Rays, orbit: Orbit) -> Upright:
     direction = None if rays.source is not None else rays.heading
     flat = replace(rays, origin=origin, axes=axes, curvature=None, direction=direction)
     with np.errstate(all="ignore"):
-        found, zoom = flat.hits(_outline(rays))
-        size = np.ptp(found[0], axis=0).max()
-        rigid = bool(np.ptp(found, axis=0).max() <= ALIKE * size / max(rays.bins.shape))
-    rigid &= orbit.stray(rays) <= 1e-6
-    if rigid and rays.curvature is None and not orbit.climb and _is_upright(rays, orbit):
+        hits, magnification = flat.hits(_outline(rays))
+        size = np.ptp(hits[0], axis=0).max()
+        rigid = bool(np.ptp(hits, axis=0).max() <= RIGID_TOLERANCE * size / max(rays.bins.shape))
+    rigid &= orbit.deviation(rays) <= 1e-6
+    if rigid and rays.curvature is None and not orbit.feed and _is_upright(rays, orbit):
         ends = np.array([rays.bins.centres(axis)[[0, -1]] for axis in range(ndim - 1)])
-        return Upright(rays, rays, True, np.broadcast_to(ends, (count, *ends.shape)))
-    found[zoom <= 0] = np.nan  # such a ray points away from the axis
-    found = found.reshape(count, *(3,) * (ndim - 1), ndim - 1)
-    ends = _ends(found)
+        return VirtualDetector(rays, rays, True, np.broadcast_to(ends, (count, *ends.shape)))
+    hits[magnification <= 0] = np.nan  # such a ray points away from the axis
+    hits = hits.reshape(count, *(3,) * (ndim - 1), ndim - 1)
+    ends = _ends(hits)
     ends = np.where(np.isnan(ends).any(axis=2, keepdims=True), [-1e100, 1e100], ends)
     radius = np.inf if orbit.radii is None else orbit.radii.min()
     ends[:, 0] = np.clip(ends[:, 0], -radius * np.tan(WIDEST_RAY), radius * np.tan(WIDEST_RAY))
     reach = np.median(np.abs(ends[:, 0]).max(axis=1))
     reach /= np.hypot(1, reach / radius)
-    for views in [np.arange(count)] if orbit.climb else _passes(ends[:, 0]):
+    for views in [np.arange(count)] if orbit.feed else _passes(ends[:, 0]):
         ends[views, 0] = ends[views, 0, 0].max(), ends[views, 0, 1].min()
     if (ends[:, 0, 1] <= ends[:, 0, 0]).any():
         raise ValueError(f"`ray_trafo`'s detector does not see the rotation axis; {REMEDY}")
@@ -100,10 +124,10 @@ def upright_for(image: Grid, rays: Rays, orbit: Orbit) -> Upright:
     high = [ends[:, 0].max()]
     steps = _steps(rays, flat)
     if ndim == 3:
-        rows, steps[1] = _rows(found[..., 1], steps[1], image, flat, orbit)
+        rows, steps[1] = _rows(hits[..., 1], steps[1], image, flat, orbit)
         low, high = [*low, rows[0]], [*high, rows[1]]
     flat = replace(flat, bins=spanning(np.array(low), high, steps))
-    return Upright(rays, flat, rigid, ends, float(reach))
+    return VirtualDetector(rays, flat, rigid, ends, float(reach))
 
 
 def spanning(low: NDArray, high: ArrayLike, steps: NDArray) -> Grid:
@@ -116,11 +140,11 @@ def spanning(low: NDArray, high: ArrayLike, steps: NDArray) -> Grid:
 
 def shadow_of(heights: ArrayLike, radius: float, flat: Rays, orbit: Orbit) -> NDArray:
     """Return the lowest and highest parameter on which a cylinder about the axis lands."""
-    radius = radius if orbit.radii is None else min(radius, 0.9 * orbit.radii.min())
+    radius = radius if orbit.radii is None else min(radius, NEAREST_TO_SOURCE * orbit.radii.min())
     on_axis = orbit.centre + np.outer(np.repeat(heights, 2), orbit.axis)
     sides = np.resize([-radius, radius], len(on_axis))[:, None] * orbit.inward[:, None]
-    found = flat.hits(on_axis + sides)[0][..., 1]
-    return np.array([found.min(), found.max()])
+    hits = flat.hits(on_axis + sides)[0][..., 1]
+    return np.array([hits.min(), hits.max()])
 
 
 def _is_upright(rays: Rays, orbit: Orbit) -> bool:
@@ -156,7 +180,9 @@ def _passes(columns: NDArray) -> list[NDArray]:
     middles = columns.mean(axis=1)
     width = np.median(np.diff(columns))
     order = np.argsort(middles)
-    passes = np.split(order, np.flatnonzero(np.diff(middles[order]) > MOVED * width) + 1)
+    passes = np.split(
+        order, np.flatnonzero(np.diff(middles[order]) > PASS_DISPLACEMENT * width) + 1
+    )
     return passes if min(map(len, passes)) >= SHORTEST_PASS else [order]
 
 
@@ -164,10 +190,10 @@ def _steps(rays: Rays, flat: Rays) -> NDArray:
     """Return flat steps that each move by one measured bin, in the middle of the first view."""
     rays = rays.take(slice(1))
     flat = flat.take(slice(1))
-    found, zoom = flat.hits(rays.middle[None])
-    nudge = 1e-4 * np.linalg.norm(rays.axes[0, 0]) * rays.bins.step[0] * zoom.item()
+    hits, magnification = flat.hits(rays.middle[None])
+    nudge = 1e-4 * np.linalg.norm(rays.axes[0, 0]) * rays.bins.step[0] * magnification.item()
     nudge *= rays.curvature or 1
-    spots = found[0] + nudge * np.stack([sign * np.eye(found.shape[2]) for sign in (1, -1)])
+    spots = hits[0] + nudge * np.stack([sign * np.eye(hits.shape[2]) for sign in (1, -1)])
     moved = rays.hits(flat.origin + spots @ flat.axes[0])[0]
     return 2 * nudge / np.linalg.norm((moved[0] - moved[1]) / rays.bins.step, axis=1)
 
@@ -177,12 +203,12 @@ def _rows(
 ) -> tuple[NDArray, float]:
     """Return the first and last row that are measured and needed, and the rows' step."""
     low, high = np.nanmin(outline), np.nanmax(outline)
-    if orbit.climb:  # whole rows, of which only the band between two turns counts
-        band = np.pi * orbit.climb
+    if orbit.feed:  # whole rows, of which only the band between two turns counts
+        band = np.pi * orbit.feed
         rows = np.array([max(low - step, -4 * band), min(high + step, 4 * band)])
         return rows, min(step, band / FEWEST_HELIX_ROWS)
     heights = orbit.height_of(image.corners())
-    shadow = shadow_of([heights.min(), heights.max()], orbit.reach(image)[1], flat, orbit)
+    shadow = shadow_of([heights.min(), heights.max()], orbit.image_radii(image)[1], flat, orbit)
     shadow += np.array([-2, 2]) * max(step, image.step.max())
     if np.isnan(outline).any():
         return shadow, step
