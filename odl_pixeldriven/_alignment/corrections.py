@@ -29,10 +29,7 @@ class Corrections:
 
     def without_translation(self, image: Grid, rays: Rays, placed: NDArray) -> "Corrections":
         """Remove the shifts that merely translate the object, and those of views not `placed`."""
-        nudges = np.diag(1e-3 * image.step)
-        with np.errstate(all="ignore"):
-            ends = rays.hits(image.middle + np.vstack([nudges, -nudges])[None])[0] / rays.bins.step
-        jacobian = np.nan_to_num(np.subtract(*np.split(ends, 2, axis=1)))
+        jacobian = np.nan_to_num(rays.jacobian(image.middle, np.diag(image.step)))
         jacobian = np.where(placed[:, None, None], jacobian.mT, 0)
         shifts = np.where(placed[:, None], self.shifts, 0)
         matrix = jacobian.reshape(shifts.size, -1)

@@ -23,6 +23,8 @@ from .._operators.models import bin_widths
 from .._projectors import Options, make_projector
 from .._sinograms.binning import binned, binned_products, binned_rays
 from .._sinograms.margin import enlarged, margins_for
+from .._sinograms.noise import estimate_noise
+from .._sinograms.ramp import ramp_response
 from .corrections import Corrections
 
 #: The Gaussian blur of the binned data, in their own bins, which makes them differentiable.
@@ -34,6 +36,8 @@ FEWEST_BINS = 8
 LOWEST_AIR = 0.015
 HIGHEST_AIR = 0.1
 AIR_CLEARANCE = 2
+#: The blur leaves noise with about a fifth of its second differences, so this is about 3σ.
+AIR_DEVIATIONS = 15
 #: A pixel is outside the object's support if this fraction of its rays see air.
 AIR_RAYS = 0.02
 #: Coarse pixels around the image, into which the object may seem to move.
@@ -74,7 +78,8 @@ class Level:
         self._data /= max(np.abs(self._data).max(), 1e-30)
         # Next to an edge or a masked pixel the blur is one-sided, so those bins count far less.
         self._root_weights = np.sqrt(binned(weights, self.factors)) * coverage**4
-        ramp = 1 + np.minimum(np.arange(self._data.shape[1]), 0.4 * len(data))
+        views, bins = self._data.shape[:2]
+        ramp = ramp_response(views, bins, pixels=bins, bins_per_pixel=1.0)
         self._root_ramp = np.sqrt(ramp, dtype="float32").reshape(-1, *(1,) * (data.ndim - 2))
 
     def contrasts(self) -> NDArray:
@@ -106,7 +111,7 @@ class Level:
         self._grid = Grid(region.middle - (shape - 1) / 2 * step, step, tuple(map(int, shape)))
         self._use(corrections)
 
-        threshold = 3 * (np.median(np.abs(np.diff(self._data, 2, axis=1))) * 3)
+        threshold = AIR_DEVIATIONS * estimate_noise(self._data, {1: 2}, skip_zeros=False)
         air = self._data < max(LOWEST_AIR, min(threshold, HIGHEST_AIR))
         neighbourhood = np.ones((1, *(2 * AIR_CLEARANCE + 1 for _ in self.factors)))
         air = binary_erosion(air & (self._root_weights > 0), neighbourhood, border_value=1)

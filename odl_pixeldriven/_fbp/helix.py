@@ -47,7 +47,7 @@ def check_pitch(orbit: Orbit, detector: VirtualDetector, fan: Fan) -> None:
     def fits(fraction: float) -> bool:
         hits = measured.hits(flat.origin[:, None] + (window_edges * [1, fraction]) @ flat.axes)[0]
         upward = int(np.abs(measured.axes[0] @ orbit.axis[0]).argmax())
-        # Flying window_edges move the window a little from view to view, which the end rows make up for.
+        # Flying spots move the window a little from view to view, which the end rows make up for.
         off_middle = np.abs(np.median(hits, axis=0) - measured.bins.middle)[:, upward]
         return bool(off_middle.max() <= 0.505 * measured.bins.size[upward])
 

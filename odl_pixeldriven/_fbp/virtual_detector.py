@@ -191,11 +191,10 @@ def _steps(rays: Rays, flat: Rays) -> NDArray:
     rays = rays.take(slice(1))
     flat = flat.take(slice(1))
     hits, magnification = flat.hits(rays.middle[None])
-    nudge = 1e-4 * np.linalg.norm(rays.axes[0, 0]) * rays.bins.step[0] * magnification.item()
-    nudge *= rays.curvature or 1
-    spots = hits[0] + nudge * np.stack([sign * np.eye(hits.shape[2]) for sign in (1, -1)])
-    moved = rays.hits(flat.origin + spots @ flat.axes[0])[0]
-    return 2 * nudge / np.linalg.norm((moved[0] - moved[1]) / rays.bins.step, axis=1)
+    length = np.linalg.norm(rays.axes[0, 0]) * rays.bins.step[0] * magnification.item()
+    length *= rays.curvature or 1
+    middle = flat.origin[0] + hits[0, 0] @ flat.axes[0]
+    return length / np.linalg.norm(rays.jacobian(middle, length * flat.axes[0])[0], axis=1)
 
 
 def _rows(

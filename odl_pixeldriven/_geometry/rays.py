@@ -160,6 +160,19 @@ class Rays:
         heights = (start + magnification[..., None] * rays) @ self.axes[:, 1:].mT
         return np.concatenate([turn, heights], axis=-1), magnification
 
+    def jacobian(self, point: NDArray, vectors: NDArray) -> NDArray:
+        """Return how many bins a point's projection moves per vector, as (view, vector, axis).
+
+        It takes central differences over a thousandth of each vector, which should be about as long
+        as a pixel. It holds NaN or infinity for views in which the point is level with the source.
+        """
+        fraction = 1e-3
+        with np.errstate(all="ignore"):
+            before, after = (
+                self.hits((point + x * vectors)[None])[0] for x in (-fraction, fraction)
+            )
+            return (after - before) / (2 * fraction * self.bins.step)
+
     def parameters(self, points: NDArray) -> NDArray:
         """Return the first parameter of `hits`."""
         return self.hits(points)[0][..., 0]

@@ -96,11 +96,7 @@ def _area_ripple(image: Grid, rays: Rays, degree: int) -> float:
     """
     waves = np.array([k for k in np.ndindex(5, 5, 5) if k > (2, 2, 2)]) - 2.0  # one of each ± pair
     along = rays.heading if rays.source is None else normalized(image.middle - rays.source)
-    # Bins per length in the image's middle, along both axes of the panel.
-    nudge = 1e-3 * image.step
-    with np.errstate(all="ignore"):
-        ends = rays.hits(image.middle + np.vstack([np.diag(nudge), -np.diag(nudge)])[None])[0]
-        steps = (ends[:, :3] - ends[:, 3:]) / (2e-3 * rays.bins.step)
+    steps = rays.jacobian(image.middle, np.diag(image.step))
     if not np.isfinite(steps).all():
         return 0.0
     # Through a Gaussian of these widths a wave averages out, unless the rays keep to its fronts.

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from .._kernels.defects import BAD, BRIGHT, DARK, fill, find_spikes
+from .._sinograms.noise import estimate_noise
 
 #: Standard deviations by which a defect stands out. Noise gets that far once in 10⁹ pixels.
 SIGNIFICANCE = 6.0
@@ -57,8 +58,8 @@ def spikes_in(transmission: NDArray) -> tuple[NDArray, float]:
     """Return the defect flags of a 2D frame, and the noise of its square root."""
     roots = np.sqrt(np.maximum(transmission, 0))
     lines = roots if roots.shape[1] >= len(roots) else roots.T
-    bends = np.abs(np.diff(lines[:: max(lines.size // NOISE_SAMPLE, 1)], 2))
-    noise = float(np.median(bends)) / (0.6745 * 6**0.5) if bends.size else 0.0
+    sample = lines[:: max(lines.size // NOISE_SAMPLE, 1)]
+    noise = estimate_noise(sample, {1: 2}, skip_zeros=False)
     threshold = SIGNIFICANCE * noise + 1e-6
     flags = np.zeros(transmission.shape, np.uint8)
     find_spikes(roots, threshold, flags)

@@ -4,10 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._operators.engine import Engine
 from .._sinograms.binning import binned
+from .._sinograms.noise import estimate_noise
 
 #: Runs of neighbouring views that are looked at, the views of each, and their rows, at most.
 RUNS = 32
@@ -61,23 +61,14 @@ def traits_of(engine: Engine, data: Any, mask: Any) -> Traits:
     fine = (sample / size).reshape(len(starts), length, *sample.shape[1:])
     merged = binned(sample / size, np.array([min(MERGED, sample.shape[1])]))
     merged = merged.reshape(len(starts), length, *merged.shape[1:])
-    noise = _spread(fine, views=1, bins=4)
+    noise = estimate_noise(fine, {1: min(1, length - 1), 2: 4})
     # Bins may share their noise, but views do not. They must be close for the object to cancel.
     turns = np.linalg.norm(np.diff(engine.rays.heading, axis=0), axis=1)
     if np.pi / count * pixels * step / 4 <= MERGED and count > 1 and np.median(turns) <= CLOSE:
-        noise = max(noise, _spread(merged, views=4, bins=1) * np.sqrt(MERGED))
+        noise = max(noise, estimate_noise(merged, {1: length - 1, 2: 1}) * np.sqrt(MERGED))
     bends = np.diff(merged, 2, axis=2)
     bends = bends[np.isfinite(bends)]
     usual = np.mean(np.abs(bends)) if bends.size else 0.0
     detail = np.sqrt(max(usual**2 - 6 * noise**2 / MERGED * 2 / np.pi, 0))
     edges = np.nan_to_num(np.moveaxis(sample[:, [0, -1]], 1, 0)).reshape(2, -1).mean(axis=1).min()
     return Traits(noise, float(detail), float(max(edges, 0) / size), pixels, count)
-
-
-def _spread(runs: NDArray, views: int, bins: int) -> float:
-    """Return the standard deviation of white noise, from differences of such orders."""
-    views = min(views, runs.shape[1] - 1)
-    found = np.abs(np.diff(np.diff(runs, views, axis=1), bins, axis=2))
-    found = found[found > 0]  # neither NaN, nor air that was set to zero
-    gain = np.sqrt(math.comb(2 * views, views) * math.comb(2 * bins, bins))
-    return float(np.median(found) / (0.6745 * gain)) if found.size else 0.0
