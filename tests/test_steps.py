@@ -177,3 +177,22 @@ def test_a_long_volume_seen_end_on(axis, side):
     space = odl.uniform_discr(shape / -2, shape / 2, shape, dtype="float32")
     A = Transform.from_vectors(space, (64, 64), (0, 0, 0), *steps[1:], directions=steps[0], **AREA)
     assert apply(A, np.full(shape, 0.1))[0, 28:36, 28:36] == pytest.approx(204.8, rel=1e-5)
+
+
+@pytest.mark.sweep
+def test_tipped_panels_with_the_source_close_to_the_volume():
+    """Voxels next to the source cast shadows that are wider than the whole panel."""
+    space = odl.uniform_discr([-8, -9.5, -34], [6, 8, 36], (11, 17, 65))
+    pose = np.array([(-23.3, 0.7, -52.3), (0.92, 0.003, -0.2), (-0.003, 0.94, 0.003)])
+    rng = np.random.default_rng(0)
+    poses = [(pose, (8.9, 0, 41.4))]
+    for distance in np.linspace(1, 20, 40):
+        source = np.array([6, 0, 36]) + distance * np.array([0.47, rng.normal(0, 0.1), 0.88])
+        poses.append((pose + rng.normal(0, [[3], [0.02], [0.02]], (3, 3)), source))
+    for (centre, u, v), source in poses:
+        with warnings.catch_warnings(action="ignore"):
+            A = Transform.from_vectors(space, (7, 66), centre, u, v, sources=source, **AREA)
+        matrix, kernels = pd.as_sparse_matrix(A), pd.as_linear_operator(A)
+        f, g = rng.random(matrix.shape[1]), rng.random(matrix.shape[0])
+        assert_close(kernels @ f, matrix @ f, 1e-11)
+        assert_close(kernels.T @ g, matrix.T @ g, 1e-11)

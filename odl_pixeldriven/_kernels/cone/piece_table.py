@@ -130,7 +130,9 @@ def tabulate_pieces(
         )
         column, end = ends_on(spec, frame, line, ZERO, low, high)
         column += left - half
-        live = min(live, min(column + (needs.columns - SIDE - 1), (width - SIDE) - column))
+        # A shadow may be wider than the panel, and so than `needs.columns`.
+        last_column = end + (left + half + spec.degree)
+        live = min(live, min(last_column - SIDE, (width - SIDE) - column))
         column = floor(clamp(column, 0.0, width - needs.columns))
         start = clamp(origin + (shift + tap + margin), 0.0, pitches[1])
         if project:
@@ -150,7 +152,7 @@ def tabulate_pieces(
         _keep(spec, out.u, at, line.u, frame.u[2], frame, line.depth, column - left)
         _keep(spec, out.v, at, line.v, frame.v[2], frame, line.depth, origin)
         busy |= positive_bits(live) << at
-        broad |= positive_bits(end - column + (left + half + spec.degree + 1 - needs.columns)) << at
+        broad |= positive_bits(last_column - column + (1 - needs.columns)) << at
     return busy & broad, busy & ~broad
 
 
