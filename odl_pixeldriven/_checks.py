@@ -12,7 +12,7 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from ._compat import as_numpy, device_of, dtype_of
+from ._compat import as_numpy, device_of, dtype_of, refuse_masked
 
 _DTYPES = ("float32", "float64", "complex64", "complex128")
 
@@ -100,6 +100,7 @@ def free_memory() -> float:
 
 def finite_array(values: Any, name: str) -> NDArray:
     """Return a float64 copy of finite, real numbers."""
+    refuse_masked(values, name)
     try:
         array = as_numpy(values).astype(float, casting="same_kind")
     except (TypeError, ValueError) as error:

@@ -15,14 +15,57 @@ tomo: Any = import_module(_TOMO)
 RAY_TRAFO_IMPLS: Any = import_module(f"{_TOMO}.operators.ray_trafo").RAY_TRAFO_IMPLS
 
 
-def as_numpy(values: Any) -> NDArray:
-    """Return the numbers of an ODL element, tensor or array, sharing memory where possible."""
+def as_numpy(values: Any, name: str = "x") -> NDArray:
+    """Return the numbers of an ODL element, tensor or array, sharing memory where possible.
+
+    Errors call the argument `name`.
+    """
+    refuse_masked(values, name)
     if hasattr(values, "space"):
         values = values.data
     if hasattr(values, "detach"):
         values = values.detach().resolve_conj().resolve_neg()
         return values.numpy()
     return np.asarray(values)
+
+
+def may_be_masked(values: Any) -> bool:
+    """Tell whether an array has masked values, or is a Dask array that can have some."""
+    if hasattr(values, "dask"):
+        return isinstance(getattr(values, "_meta", None), np.ma.MaskedArray)
+    return isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
+
+
+def refuse_masked(values: Any, name: str) -> None:
+    """Refuse a masked array, whose hidden values would otherwise count as data."""
+    if may_be_masked(values):
+        raise ValueError(
+            f"`{name}` has masked values, which this call cannot leave out; fill them in, such as "
+            "with `line_integrals`, or use `reconstruct_tv`, which ignores masked rays"
+        )
+
+
+def split_mask(values: Any) -> tuple[Any, Any]:
+    """Return an array without its mask, and the mask or None. A Dask array stays lazy."""
+    if not may_be_masked(values):
+        return values, None
+    masked = import_module("dask.array").ma if hasattr(values, "dask") else np.ma
+    return masked.getdata(values), masked.getmaskarray(values)
+
+
+def is_lazy(values: Any) -> bool:
+    """Tell whether an array is read only when it is sliced, as those of Dask, h5py and Zarr are."""
+    return hasattr(values, "dask") or type(values).__module__.startswith(("h5py", "zarr"))
+
+
+def as_array(values: Any, name: str) -> Any:
+    """Return a Dask array, even from within an xarray, or else a NumPy array."""
+    if hasattr(values, "dims") and hasattr(values.data, "dask"):
+        values = values.data
+    if not hasattr(values, "dask"):
+        return as_numpy(values, name)
+    refuse_masked(values, name)
+    return values
 
 
 def is_lazy_view(element: Any) -> bool:

@@ -172,7 +172,7 @@ def l2_errors(
     rays = engine.rays
     shapes = _shapes(phantom)
     count = positive_int(subangles, "subangles")
-    data = as_numpy(A(cell_averages(phantom, A.domain)) if data is None else data)
+    data = as_numpy(A(cell_averages(phantom, A.domain)) if data is None else data, "data")
     if data.shape != A.range.shape:
         raise ValueError(f"`data` {shape_fault(data.shape, A.range.shape, 'sinogram')}")
 

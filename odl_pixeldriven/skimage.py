@@ -279,7 +279,7 @@ def _outside(shape: tuple[int, ...], radius: int) -> NDArray:
 
 
 def _floats(given: Any, name: str, preserve_range: bool) -> NDArray:
-    array = as_numpy(given)
+    array = as_numpy(given, name)
     if array.ndim != 2 or not array.size or array.dtype.kind not in "biuf":
         raise ValueError(
             f"`{name}` has the shape {array.shape} and the dtype {array.dtype}; pass a 2D array "

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
+from .._compat import as_numpy
 from . import as_linear_operator
 from .matrix import Matrix
 
@@ -25,17 +26,17 @@ class MatrixOperator(LinearOperator):
         return _times_columns(self._matrix.T, x)
 
     def _matvec(self, x: Any) -> NDArray:
-        return self._matmat(np.asarray(x).reshape(-1, 1))
+        return self._matmat(as_numpy(x).reshape(-1, 1))
 
     def _rmatvec(self, x: Any) -> NDArray:
-        return self._rmatmat(np.asarray(x).reshape(-1, 1))
+        return self._rmatmat(as_numpy(x).reshape(-1, 1))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return as_linear_operator, (self._matrix.operator,)
 
 
 def _times_columns(matrix: Matrix, x: Any) -> NDArray:
-    x = np.asarray(x.toarray() if hasattr(x, "toarray") else x)
+    x = as_numpy(x.toarray() if hasattr(x, "toarray") else x)
     if np.iscomplexobj(x) and matrix.dtype.kind != "c":
         return _times_columns(matrix, x.real) + 1j * _times_columns(matrix, x.imag)
     products = matrix.times(x.T.reshape(x.shape[1], *matrix.in_shape))

@@ -19,10 +19,8 @@ from .._operators.setup import Setup
 from .._operators.transform import wrap_engine
 from .._parallel.progress import Progress, ticks
 from .._transforms.ray_transform import PixelDrivenRayTransform
-from .search import Result, search
+from .search import LARGEST_UNCERTAINTY, Result, search
 
-#: A larger uncertainty than this many bins may visibly blur the image, and gets a warning.
-LARGEST_UNCERTAINTY = 0.25
 #: The fewest views and bins from which an image can be fitted.
 SMALLEST_SCAN = 8
 #: The most views that a warning lists.
@@ -42,7 +40,7 @@ def align(
     It reconstructs coarse images, and moves each view's detector until their projections match the
     data. The data are never resampled. A translation of the whole object would fit equally well, so
     you get the solution with the smallest shifts, which leaves the object where it was. The poses
-    of `A` are kept if the new ones fit no better, or if noise explains the shifts.
+    of `A` are kept if the new ones fit no better, or if the data cannot tell the two apart.
 
     Parameters
     ----------

@@ -22,7 +22,7 @@ from .._geometry.rays import Rays, dot
 from .._operators.models import bin_widths
 from .._projectors import Options, make_projector
 from .._sinograms.binning import binned, binned_products, binned_rays
-from .._sinograms.margin import enlarged, margins_for
+from .._sinograms.margin import convex_shadow, enlarged, margins_for
 from .._sinograms.noise import estimate_noise
 from .._sinograms.ramp import ramp_response
 from .corrections import Corrections
@@ -112,7 +112,7 @@ class Level:
         self._use(corrections)
 
         threshold = AIR_DEVIATIONS * estimate_noise(self._data, {1: 2}, skip_zeros=False)
-        air = self._data < max(LOWEST_AIR, min(threshold, HIGHEST_AIR))
+        air = ~convex_shadow(np.abs(self._data) >= max(LOWEST_AIR, min(threshold, HIGHEST_AIR)))
         neighbourhood = np.ones((1, *(2 * AIR_CLEARANCE + 1 for _ in self.factors)))
         air = binary_erosion(air & (self._root_weights > 0), neighbourhood, border_value=1)
         air_rays = self._backproject(air.astype("float32"))

@@ -2,7 +2,7 @@
 
 Each level of `matching` starts from the corrections of the level before. Two checks are our own. A
 second search starts from a smooth drift away, and must return to the same corrections. And the last
-two levels must agree.
+two levels must agree. A slow drift that is not well above their disagreement is left out.
 """
 
 import math
@@ -40,6 +40,14 @@ PERTURBATION = 1.5
 NEGLIGIBLE_SHIFT = 0.3
 #: A roll that moves the panel's edge by fewer bins than this is not worth the slower kernel.
 NEGLIGIBLE_ROLL = 0.02
+#: A larger uncertainty than this many bins may visibly blur the image.
+LARGEST_UNCERTAINTY = 0.25
+#: The checks underestimate the error of a slow drift, so it must be this many times as large.
+DRIFT_SIGNIFICANCE = 4
+#: Without that drift, the shifts of aligned scans stay below this fraction of the uncertainty.
+JITTER_SIGNIFICANCE = 2 / 3
+#: The slow drift is a polynomial of this degree in the ray direction. An image absorbs little more.
+DRIFT_DEGREE = 5
 
 
 class Result(NamedTuple):
@@ -93,6 +101,11 @@ def search(
         uncertainty = max(uncertainty, rms(corrections.shifts - coarser.shifts) / factors[-1])
 
     shifts, roll = corrections.shifts, corrections.roll
+    slow_drift = _slow_part(shifts, rays, placed)
+    if uncertainty >= LARGEST_UNCERTAINTY and rms(slow_drift) < DRIFT_SIGNIFICANCE * uncertainty:
+        shifts = shifts - slow_drift
+        if rms(shifts) < JITTER_SIGNIFICANCE * uncertainty:
+            shifts = no_corrections.shifts
     noise = rms(level.shifts_from_noise(matched, fit, CGLS_ITERATIONS))
     if rms(shifts) < min(NEGLIGIBLE_SHIFT, 2 * noise):
         shifts = no_corrections.shifts
@@ -101,6 +114,8 @@ def search(
     corrections = Corrections(shifts, roll)
     if not _misfit(level, corrections) < _misfit(level, no_corrections):
         corrections = no_corrections
+    if not corrections.shifts.any():  # nothing speaks against the given poses
+        uncertainty = 0.0
     return Result(corrections, np.flatnonzero(~placed), uncertainty)
 
 
@@ -154,9 +169,22 @@ def _edge_shift(roll: float, rays: Rays) -> float:
 
 def _smooth_drift(rays: Rays, factor: int) -> NDArray:
     """Return a low-order polynomial in the ray direction: the drift that an image absorbs best."""
-    centred = rays.heading - rays.heading.mean(axis=0)
-    principal_axes = np.linalg.svd(centred, full_matrices=False)[2][:2]
-    x, y = (rays.heading @ principal_axes.T).T
+    x, y = _ray_directions(rays)
     drift = np.column_stack([0.5 + x * x - y * y + x * y + x**3 * 2, x + y * y])
     drift = drift[:, : rays.axes.shape[1]]
     return drift * PERTURBATION * max(factor / 4, 1) / rms(drift)
+
+
+def _slow_part(shifts: NDArray, rays: Rays, placed: NDArray) -> NDArray:
+    """Return the least-squares fit of a polynomial in the ray direction to some shifts."""
+    x, y = _ray_directions(rays)
+    powers = np.vander(x + 1j * y, DRIFT_DEGREE + 1)
+    basis = np.where(placed[:, None], np.hstack([powers.real, powers.imag]), 0)
+    return basis @ np.linalg.lstsq(basis, shifts)[0]
+
+
+def _ray_directions(rays: Rays) -> NDArray:
+    """Return the two coordinates of each view's direction in the plane of rotation."""
+    centred = rays.heading - rays.heading.mean(axis=0)
+    principal_axes = np.linalg.svd(centred, full_matrices=False)[2][:2]
+    return (rays.heading @ principal_axes.T).T

@@ -7,7 +7,7 @@ import odl
 from numpy.typing import NDArray
 
 from .._checks import shape_fault
-from .._compat import as_numpy, dtype_of, element_of, is_lazy_view
+from .._compat import as_numpy, dtype_of, element_of, is_lazy_view, refuse_masked
 from .._messages import import_extra
 from .._parallel.progress import Progress
 from .._parallel.threads import spread
@@ -24,6 +24,7 @@ class ArrayOperator(odl.Operator):
 
     def __call__(self, x: Any, out: Any = None, **kwargs: Any) -> Any:
         """Apply the operator to an element or array, optionally into `out`."""
+        refuse_masked(x, "x")
         if isinstance(x, list | tuple):
             x = np.asarray(x)
         if getattr(x, "space", None) is not self.domain and getattr(x, "shape", None):

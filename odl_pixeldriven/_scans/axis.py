@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._checks import positive_float
-from .._compat import as_numpy
+from .._compat import as_array, is_lazy, refuse_masked
 from .._geometry.angles import read_angles
 from .._messages import ScanWarning, warn
 from .bands import BANDS, BandedScan
@@ -124,8 +124,9 @@ def distance_in_bins(bin_width: Any, src_radius: Any, det_radius: Any) -> float:
 
 def read_sinogram(sinogram: Any, views: int) -> Any:
     """Check a sinogram's shape and type, without reading a lazy one."""
-    data = sinogram if hasattr(sinogram, "dask") else as_numpy(sinogram)
-    has_views = data.ndim in (2, 3) and len(data) == views
+    refuse_masked(sinogram, "sinogram")
+    data = sinogram if is_lazy(sinogram) else as_array(sinogram, "sinogram")
+    has_views = data.ndim in (2, 3) and data.shape[0] == views
     if not (has_views and data.size and data.dtype.kind in "iuf"):
         raise ValueError(
             f"`sinogram` has the shape {data.shape} and the dtype {data.dtype}, for {views} "
@@ -136,7 +137,7 @@ def read_sinogram(sinogram: Any, views: int) -> Any:
 
 def is_searchable(data: Any) -> bool:
     """Tell whether a sinogram is large enough to search for its axis."""
-    return len(data) >= FEWEST_VIEWS and data.shape[1] >= FEWEST_BINS
+    return data.shape[0] >= FEWEST_VIEWS and data.shape[1] >= FEWEST_BINS
 
 
 def search_axis(
@@ -149,7 +150,7 @@ def search_axis(
             f"needs {FEWEST_VIEWS} views and {FEWEST_BINS} bins"
         )
     row_height = 1
-    if hasattr(data, "dask") and data.ndim == 3:
+    if is_lazy(data) and data.ndim == 3:
         data, row_height = _with_binned_rows(data)
     data = np.atleast_3d(np.asarray(data))
     if not all(np.isfinite(view).all() for view in data):
@@ -166,5 +167,9 @@ def _with_binned_rows(data: Any) -> tuple[Any, int]:
     rows = count // factor
     rows -= (count - rows * factor) % 2
     first = (count - rows * factor) // 2
-    kept = data[..., first : first + rows * factor]
-    return kept.reshape(*data.shape[:2], rows, factor).mean(axis=3), factor
+    kept = slice(first, first + rows * factor)
+    shape = data.shape[1], rows, factor
+    if hasattr(data, "dask"):
+        return data[..., kept].reshape(len(data), *shape).mean(axis=3), factor
+    views = (data[view, :, kept].reshape(shape).mean(axis=2) for view in range(data.shape[0]))
+    return np.stack(list(views)), factor

@@ -70,16 +70,28 @@ def margins_for(image: Grid, rays: Rays, data: Any, weights: Any = None) -> NDAr
     return margins
 
 
+def convex_shadow(meets_object: NDArray) -> NDArray:
+    """Extend a mask of rays to all that lie between two of them, in the same view and row.
+
+    Signed data cross zero within the object's shadow, and those rays must not count as air.
+    """
+    after_first = np.logical_or.accumulate(meets_object, axis=1)
+    before_last = np.logical_or.accumulate(meets_object[:, ::-1], axis=1)[:, ::-1]
+    return after_first & before_last
+
+
 def _coarse_scan(rays: Rays, data: Any, weights: Any) -> tuple[Rays, NDArray]:
-    """Return a few binned views, scaled to a maximum of 1, and infinite where they are unknown."""
+    """Return the absolute values of a few binned views, at most 1, and infinite where unknown."""
     views = slice(None, None, -(-len(data) // MOST_VIEWS))
     factors = -(-np.array(rays.bins.shape) // MOST_BINS)
     valid = np.True_ if weights is None else np.broadcast_to(weights, data.shape)[views] > 0
     with np.errstate(all="ignore"):
         means, coverage = map(np.asarray, weighted_binned(data[views], valid, factors))
     known = (coverage > 0) & np.isfinite(means)
-    largest = max(means.max(where=known, initial=0), 1e-30)
-    return binned_rays(rays.take(views), factors), np.where(known, means / largest, np.inf)
+    sizes = np.where(known, np.abs(means), 0)
+    sizes /= max(sizes.max(), 1e-30)
+    sizes = np.where(convex_shadow(sizes > AIR), np.maximum(sizes, 1.01 * AIR), sizes)
+    return binned_rays(rays.take(views), factors), np.where(known, sizes, np.inf)
 
 
 def _points_outside_face(image: Grid, axis: int, outward: NDArray) -> NDArray:

@@ -25,7 +25,7 @@ def warn_if_truncated(problem: Problem, scaled_image: Any) -> None:
             continue
         layers = np.take(scaled_image, [0, count - 1, depth, count - 1 - depth], axis)
         other_axes = tuple(n for n in range(scaled_image.ndim) if n != axis)
-        faces, interior = np.asarray(layers.mean(axis=other_axes)).reshape(2, 2)
+        faces, interior = np.asarray(abs(layers).mean(axis=other_axes)).reshape(2, 2)
         bright = faces > np.maximum(FACE_CONTRAST * interior, FACE_LEVEL)
         if not bright.any():
             continue

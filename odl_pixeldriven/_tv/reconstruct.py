@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import free_memory
@@ -203,4 +202,4 @@ def _loaded(array: Any, engine: Engine) -> Any:
             f"`reconstruct_tv` would load this Dask array, and needs {needed / 1e9:.3g} GB where "
             f"{free / 1e9:.3g} GB are free; use `chunked.reconstruct_tv`, which works slab by slab"
         )
-    return np.asarray(array)
+    return array.compute()

@@ -70,5 +70,6 @@ def traits_of(engine: Engine, data: Any, mask: Any) -> Traits:
     bends = bends[np.isfinite(bends)]
     usual = np.mean(np.abs(bends)) if bends.size else 0.0
     detail = np.sqrt(max(usual**2 - 6 * noise**2 / MERGED * 2 / np.pi, 0))
-    edges = np.nan_to_num(np.moveaxis(sample[:, [0, -1]], 1, 0)).reshape(2, -1).mean(axis=1).min()
+    edges = np.nan_to_num(np.moveaxis(sample[:, [0, -1]], 1, 0)).reshape(2, -1).mean(axis=1)
+    edges = np.abs(edges).min()
     return Traits(noise, float(detail), float(max(edges, 0) / size), pixels, count)
