@@ -122,6 +122,8 @@ def test_is_lazy_on_dask_arrays():
     [
         ("`counts` has the shape", {"counts": np.ones(9)}),
         ("`flats` has the shape", {"flats": np.ones((9, 3))}),
+        ("`flat_views` has the shape", {"flats": np.ones((2, 9)), "flat_views": [0]}),
+        ("`bad_pixels` has the shape", {"bad_pixels": [3, 4]}),
         ("`darks` .* complex", {"darks": 1j}),
         ("no brighter than `darks`", {"flats": 1, "darks": 2}),
         ("`air` picks nothing .*too many", {"air": np.s_[:, :3]}),
@@ -146,3 +148,53 @@ def test_a_pixel_that_is_dim_at_times_is_repaired_but_a_wire_is_not():
     counts = np.random.default_rng(0).poisson(4e4 * np.exp(-wanted)).astype(float)
     counts[120:170, 12] *= 0.8
     assert np.abs(pd.line_integrals(counts, 4e4) - wanted).max() < 0.04
+
+
+@pytest.mark.parametrize("flat_views", [[0, 0, 59, 59], range(60)])
+@pytest.mark.parametrize("lazy", [False, pytest.param(True, marks=pytest.mark.extras)])
+def test_flats_are_interpolated_between_their_views(flat_views, lazy):
+    beam = 1e4 * (1 - np.linspace(0, 0.3, 60)[:, None] * np.linspace(0.5, 1, 200))
+    counts, flats = 100 + beam * np.exp(-HEAD), 100 + beam[list(flat_views)]
+    with pytest.warns(pd.ScanWarning, match="`flats` disagree.*`flat_views`"):
+        assert error(pd.line_integrals(counts, flats, 100), HEAD) > 0.05
+    if lazy:
+        counts = pytest.importorskip("dask.array").from_array(counts, (7, -1))
+    found = pd.line_integrals(counts, flats, 100, flat_views=flat_views)
+    assert_allclose(found, HEAD, atol=1e-5)
+
+
+def test_warns_of_saturation_and_of_lit_darks():
+    bright = np.random.default_rng(0).poisson(9e4 * np.exp(-HEAD))
+    with pytest.warns(pd.ScanWarning, match="`counts` are saturated at 65535"):
+        pd.line_integrals(np.minimum(bright, 65535).astype("uint16"), 65535)
+    with pytest.warns(pd.ScanWarning, match="`flats` are saturated at 4095"):
+        pd.line_integrals(bright[:, 80:120] // 18, np.full(40, 4095))
+    counts, flats, darks = scan(HEAD, frames=6)
+    darks[3:] = flats[3:] // 2
+    with pytest.warns(pd.ScanWarning, match="`darks` disagree"):
+        pd.line_integrals(counts, flats, darks)
+
+
+@pytest.mark.parametrize("width", [6, 90])
+@pytest.mark.parametrize("marker", ["maximum", "negative", "bad_pixels", "masked"])
+def test_gaps_of_any_width_are_filled(marker, width):
+    truth = np.broadcast_to(np.linspace(0.5, 1.2, 200), (20, 30, 200))
+    gap = np.zeros((30, 200), bool)
+    gap[:, 60 : 60 + width] = gap[10:14] = True
+    value = {"maximum": 65535, "negative": -1}.get(marker, 7)
+    counts = np.where(gap, value, 2e4 * np.exp(-truth)).astype("int32")
+    if marker == "masked":
+        counts = np.ma.array(counts, mask=np.broadcast_to(gap, counts.shape))
+    found = pd.line_integrals(counts, 2e4, bad_pixels=gap if marker == "bad_pixels" else None)
+    assert_allclose(found, truth, atol=2e-3)
+
+
+@pytest.mark.parametrize("offset", [3, 20, 55])
+@pytest.mark.parametrize("stop", [np.pi, 2 * np.pi])
+def test_a_dense_wire_is_kept_beside_a_dead_pixel(offset, stop):
+    positions = offset * np.cos(np.linspace(0, stop, 180, endpoint=False) + 0.4)
+    squares = (np.arange(128) - 63.5 - positions[:, None]) ** 2
+    truth = 0.2 + 8 * np.sqrt(np.maximum(1 - squares, 0))
+    counts = np.random.default_rng(0).poisson(1e6 * np.exp(-truth))
+    counts[:, 3] = 0
+    assert_allclose(pd.line_integrals(counts, 1e6), truth, atol=0.3)

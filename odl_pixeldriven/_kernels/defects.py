@@ -7,6 +7,7 @@ object's own detail has sloping shoulders, so a spike must be far higher than th
 
 import math
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .compiling import inline, kernel
@@ -18,8 +19,6 @@ WIDEST_SPIKE = 3
 FAINT, HOT, DEAD = 1.04, 1.3, 0.04
 #: No object transmits this much, even in the fringes of phase contrast.
 IMPOSSIBLE = 1.5
-#: Pixels that `fill` looks along for a good one.
-FARTHEST = 64
 
 
 @inline
@@ -61,21 +60,46 @@ def find_spikes(frame: NDArray, noise: float, flags: NDArray) -> None:
                         flags[i, n] |= kind
 
 
+@inline
+def _add_run_ends(bad: NDArray, line: NDArray, first: int, sums: NDArray) -> None:
+    """For the run of bad pixels from `first`, add up its two neighbours over their distances."""
+    stop = first
+    while stop < len(bad) and bad[stop]:
+        stop += 1
+    for neighbour in first - 1, stop:
+        if 0 <= neighbour < len(bad):
+            for n in range(first, stop):
+                weight = 1.0 / abs(n - neighbour)
+                sums[n, 0] += weight * line[neighbour]
+                sums[n, 1] += weight
+
+
 @kernel
-def fill(bad: NDArray, frame: NDArray) -> None:
-    """Interpolate the `bad` pixels from the nearest good ones in four directions, or else to 0."""
-    rows, columns = min(len(frame), len(bad)), min(frame.shape[1], bad.shape[1])
+def _interpolate(bad: NDArray, frame: NDArray, sums: NDArray) -> int:
+    """Fill the `bad` pixels that have a good one in their row or column, and count the others."""
+    rows, columns = bad.shape
     for i in range(rows):
         for j in range(columns):
-            if not bad[i, j]:
-                continue
-            total = weights = 0.0
-            for down, across in (0, 1), (0, -1), (1, 0), (-1, 0):
-                for far in range(1, FARTHEST):
-                    m, n = i + far * down, j + far * across
-                    if not (0 <= m < rows and 0 <= n < columns):
-                        break
-                    if not bad[m, n]:
-                        total, weights = total + frame[m, n] / far, weights + 1.0 / far
-                        break
-            frame[i, j] = total / weights if weights > 0.0 and math.isfinite(total) else 0.0
+            if bad[i, j]:
+                if j == 0 or not bad[i, j - 1]:
+                    _add_run_ends(bad[i], frame[i], j, sums[i])
+                if i == 0 or not bad[i - 1, j]:
+                    _add_run_ends(bad[:, j], frame[:, j], i, sums[:, j])
+    remaining = 0
+    for i in range(rows):
+        for j in range(columns):
+            if bad[i, j]:
+                total, weight = sums[i, j, 0], sums[i, j, 1]
+                frame[i, j] = total / weight if weight > 0.0 and math.isfinite(total) else 0.0
+                remaining += weight == 0.0
+    return remaining
+
+
+def fill(bad: NDArray, frame: NDArray) -> None:
+    """Interpolate the `bad` pixels from the nearest good ones in four directions, or else to 0."""
+    assert bad.shape == frame.shape
+    if not bad.any():
+        return
+    sums = np.zeros((*bad.shape, 2))
+    if _interpolate(bad, frame, sums):  # where two gaps cross, the first pass provides neighbours
+        _interpolate(bad & (sums[..., 1] == 0), frame, np.zeros_like(sums))

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from .._kernels.defects import BAD, BRIGHT, DARK, fill, find_spikes
+from .._kernels.defects import BAD, BRIGHT, fill, find_spikes
 from .._sinograms.noise import estimate_noise
 
 #: Standard deviations by which a defect stands out. Noise gets that far once in 10⁹ pixels.
@@ -25,13 +24,6 @@ BORDER = 0.03
 DEAD_FLAT = 1e-3
 #: No object gives fewer counts than this fraction of the dark field.
 IMPOSSIBLY_DARK = 0.1
-#: The fewest views in which a pixel's behaviour can be told from chance.
-FEWEST_VIEWS = 8
-#: A pixel is defective in all views if it is a clear spike in this fraction of them, or a faint
-#: bright one, or a faint dark one that no object explains.
-OFTEN_BAD = 0.1
-OFTEN_BRIGHT = 0.25
-OFTEN_DARK = 0.1
 
 
 class Transmission(NamedTuple):
@@ -77,13 +69,15 @@ class Detector:
     repair: bool
     bad: NDArray  #: the pixels that are defective in every view
     suspect: NDArray  #: the pixels for which a faint spike is evidence enough
+    known: NDArray  #: the bad pixels that the user or the detector has marked
+    has_wires: bool = False  #: whether dark spikes belong to the object
 
     @classmethod
     def from_fields(
-        cls, dark: NDArray, flat: NDArray | None, air: NDArray | None, repair: bool
+        cls, dark: NDArray, flat: NDArray | None, air: NDArray | None, known: NDArray, repair: bool
     ) -> "Detector":
         """Calibrate a detector with its mean dark and flat fields."""
-        bad = ~np.isfinite(dark)
+        bad = known | ~np.isfinite(dark)
         dark = np.where(bad, 0, dark)
         suspect = np.zeros(dark.shape, bool)
         open_beam = None
@@ -96,53 +90,44 @@ class Detector:
         typical_dark = np.median(np.abs(dark))
         if typical_dark > 0:
             suspect |= spikes_in(dark / typical_dark)[0] > 0
-        return cls(dark, open_beam, air, repair, bad, suspect)
+        return cls(dark, open_beam, air, repair, bad, suspect, known)
 
-    def with_recurring_defects(self, views: NDArray) -> "Detector":
-        """Return the detector with those pixels marked as bad that spike in many of `views`."""
-        count = len(views)
-        if not self.repair or count < FEWEST_VIEWS:
-            return self
-        times_bad, times_bright, times_dark = np.zeros((3, *self.bad.shape), np.int16)
-        for view in views:
-            flags = spikes_in(self.transmission(view).values)[0]
-            times_bad += flags & BAD > 0
-            times_bright += flags & BRIGHT > 0
-            times_dark += flags & DARK > 0
-        often_bad = times_bad >= max(OFTEN_BAD * count, 2)
-        often_bright = times_bright >= OFTEN_BRIGHT * count
-        often_dark = times_dark >= max(OFTEN_DARK * count, 4)
-        # A thin object moves on to the neighbouring pixels or, on the axis, stays dark throughout.
-        neighbours_dark = (
-            ndimage.convolve(times_dark, np.ones((3, 3)), mode="constant") - times_dark
-        )
-        unexplained = (times_dark > 8 * neighbours_dark) & (times_dark < count / 2)
-        return replace(self, bad=self.bad | often_bad | often_bright | (often_dark & unexplained))
+    def with_flat(self, flat: NDArray) -> "Detector":
+        """Return the detector with the flat field of one view in place of the mean one."""
+        assert self.open_beam is not None
+        open_beam = flat.reshape(self.dark.shape) - self.dark
+        is_usable = (open_beam > DEAD_FLAT * self.open_beam) & np.isfinite(open_beam)
+        return replace(self, open_beam=np.where(is_usable, open_beam, self.open_beam))
 
-    def transmission(self, counts: NDArray) -> Transmission:
+    def transmission(self, counts: NDArray, masked: NDArray | None = None) -> Transmission:
         """Apply the flat-field correction to one view."""
         values = counts.reshape(self.dark.shape).astype("float32") - self.dark
         too_dark = (self.dark > 0) & (values < (IMPOSSIBLY_DARK - 1) * self.dark)
         unusable = ~np.isfinite(values) | too_dark
+        if masked is not None:
+            unusable |= masked.reshape(unusable.shape)
+        unusable |= self.known
         values[unusable] = 0
         open_beam: Any = 1.0 if self.open_beam is None else self.open_beam
         values /= open_beam
+        fill(unusable, values)  # so that these pixels are neither spikes nor air
         if self.open_beam is None or self.air is not None:
             level = _air_level(values, self.air)
             values = values / np.float32(level if level > 0 else np.inf)
             open_beam = open_beam * level
         return Transmission(values, open_beam, unusable)
 
-    def convert(self, counts: NDArray, out: NDArray) -> float:
-        """Write a view's line integrals to `out`, and return the fraction that was filled in."""
-        values, open_beam, bad = self.transmission(counts)
+    def convert(self, counts: NDArray, masked: NDArray | None, out: NDArray) -> float:
+        """Write a view's line integrals to `out`, and return the fraction found defective."""
+        values, open_beam, bad = self.transmission(counts, masked)
         if not values.max() > 0:  # the beam was off
             out[...] = 0
             return 1.0
         flags, noise = spikes_in(values)
         bad |= self.bad
         if self.repair:
-            bad |= (flags & BAD > 0) | (self.suspect & (flags > 0))
+            spikes = flags & (BRIGHT | BAD) == BRIGHT | BAD if self.has_wires else flags & BAD > 0
+            bad |= spikes | (self.suspect & (flags > 0))
 
         # A ray without any counts gets half a count, so that its logarithm is finite.
         if counts.dtype.kind in "iu":
@@ -158,7 +143,8 @@ class Detector:
         np.subtract(0, values, out=values)  # unlike negation, this gives no -0
         fill(bad, values)
         out[...] = values.reshape(out.shape)
-        return float(bad.mean())
+        marked = self.known if masked is None else self.known | masked.reshape(bad.shape)
+        return float((bad & ~marked).mean())
 
 
 def _air_level(values: NDArray, air: NDArray | None) -> float:
