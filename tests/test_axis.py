@@ -1,5 +1,6 @@
 """`find_axis`."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -95,12 +96,10 @@ def test_warns_where_the_data_do_not_decide():
     for data, views in (white, 120), (white, 60), (0 * white, 120), (0 * white, 60), (head, 40):
         with pytest.warns(UserWarning, match="not determine the centre"):
             pd.find_axis(data[:views], angles[:views], degrees=True)
-    with pytest.warns(UserWarning, match="not determine the roll"):
-        pd.find_axis(
-            noisy(np.pad(disc[..., None] * np.ones(2), ((0, 0), (0, 0), (19, 19)))),
-            angles,
-            degrees=True,
-        )
+    u, v = np.ogrid[-30.2:33:1, -19.5:20]
+    ball = np.broadcast_to(np.exp(-(u * u + v * v) / 60), (120, 64, 40))
+    with pytest.warns(UserWarning, match="not determine the roll.*taken to be 0"):
+        assert pd.find_axis(noisy(ball), angles, degrees=True).roll == 0
 
 
 @pytest.mark.parametrize(
@@ -246,3 +245,40 @@ def test_measured_scans(name):
     assert axis.centre_bin == pytest.approx(scan["centre_bin"], abs=0.5)
     assert np.rad2deg(axis.roll) == pytest.approx(scan.get("roll_deg", 0), abs=0.3)
     assert axis.reversed == ("src_radius" in scan)
+
+
+def porous_spheroid(aspect, stop, roll, seed=0):
+    """Exact chords through an off-centre spheroid with 25 pores, on a panel of 64 x 64 bins."""
+    rng = np.random.default_rng(seed)
+    angles = np.linspace(0, stop, 60, endpoint=False)
+    u, v = np.meshgrid(np.arange(64) - 30.7, np.arange(64) - 31.5, indexing="ij")
+    across, up = u * np.cos(roll) - v * np.sin(roll), u * np.sin(roll) + v * np.cos(roll)
+
+    def chords(centre, radius, height):
+        offsets = centre[0] * np.cos(np.deg2rad(angles)) + centre[1] * np.sin(np.deg2rad(angles))
+        squares = (across - offsets[:, None, None]) ** 2 + ((up - centre[2]) / height) ** 2
+        return 2 * np.sqrt(np.maximum(radius**2 - squares, 0))
+
+    pores = rng.uniform(-11, 11, (25, 3)) * [1, 1, aspect]
+    data = chords((2, -1, 1), 22, aspect) - sum(chords(pore, 2, 1) for pore in pores)
+    return rng.normal(data, 0.005 * data.max()), angles
+
+
+@pytest.mark.parametrize("stop", [180, 360])
+@pytest.mark.parametrize("aspect", [1, 0.6, 1.3])
+def test_the_roll_of_a_rounded_object(aspect, stop):
+    data, angles = porous_spheroid(aspect, stop, np.deg2rad(2))
+    with warnings.catch_warnings(action="ignore"):  # the check below is the stricter one
+        axis = pd.find_axis(data, angles, degrees=True)
+    assert axis == (pytest.approx(30.7, abs=0.1), pytest.approx(np.deg2rad(2), abs=0.0035), False)
+
+
+def test_an_imprecise_centre_is_used_and_its_uncertainty_told():
+    angles = np.arange(0, 180, 0.5)
+    clean = head(angles, 534.5, 1024, 1 / 480, exact.disc(0.8))
+    data = np.random.default_rng(0).normal(clean, 0.15 * clean.max())
+    with pytest.warns(pd.ScanWarning, match=r"centre of rotation.* bin 53\d\.\d ± \d"):
+        axis = pd.find_axis(data, angles, degrees=True)
+    centre, _, _ = axis
+    assert abs(centre - 534.5) < 2.5 * axis.centre_error < 10
+    assert pickle.loads(pickle.dumps(axis)).centre_error == axis.centre_error

@@ -64,11 +64,14 @@ def find_axis(
         Whether a fan or cone turned the other way than `angles` say; then negate them. Parallel
         beams only give a mirrored image either way, and get False.
 
+        The result is a named tuple of these three. Its further attributes `centre_error` and
+        `roll_error` are standard errors, in bins and radians; infinite where nothing is known.
+
     Warns
     -----
     ScanWarning
-        If the data do not determine one of the three. Where they say nothing at all, the result is
-        the detector's middle, no roll, and False.
+        If the data determine one of the three only roughly; the message gives the uncertainty.
+        Where they say nothing at all, the result is the detector's middle, no roll, and False.
 
     See Also
     --------
@@ -79,7 +82,8 @@ def find_axis(
     -----
     For a full turn, the centre minimises the mismatch between conjugate rays, which run along the
     same line in opposite directions. For half a turn, it makes the last projections continue into
-    the mirror image of the first ones. The roll comes from the centres of several bands of rows.
+    the mirror image of the first ones. The roll registers whole projections with the mirror
+    images of their opposites.
 
     Examples
     --------

@@ -10,7 +10,7 @@ from .conjugate_rays import ConjugateRays
 from .estimate import without_outliers_and_stripes
 from .seam import Seam
 
-#: Bands per panel: enough for a straight-line fit with a standard error.
+#: Bands per panel: enough for a mean with a standard error.
 BANDS = 9
 #: The most rows in a band. More would blur the object's detail along the axis.
 THICKEST_BAND = 8

@@ -1,7 +1,8 @@
 """The centre of rotation, the roll and the direction of a scan, with any doubts about them.
 
 The band of rows with the most contrast gives the centre, by `conjugate_rays` or by `seam`. For a
-fan or a cone, both directions of rotation are tried. The other bands then give the `roll`.
+fan or a cone, both directions of rotation are tried. On a panel, whole projections then
+give the `roll`, and the centre is the weighted mean over all bands at that roll.
 """
 
 from dataclasses import replace
@@ -13,42 +14,58 @@ from numpy.typing import NDArray
 from .._geometry.gaps import TURN, distinct, unroll
 from .bands import HALF_TURN_LIMIT, BandedScan
 from .conjugate_rays import ConjugateRays
-from .estimate import Candidate, Estimate, without_outliers_and_stripes
-from .roll import DISCARD_FACTOR, LARGEST_MISMATCH, ROLL_TOLERANCE, AxisLine, fit_axis_line
+from .estimate import FEWEST_BINS_BESIDE_AXIS, Candidate, Estimate, without_outliers_and_stripes
+from .roll import fit_roll
 from .seam import WIDEST_GAP
 
 #: With fewer distinct views, nothing can be interpolated between them.
 FEWEST_VIEWS = 8
 #: A band with less than this fraction of the best one's contrast sees little but air.
 FAINT_BAND = 0.1
+#: Above this mismatch, a band does not resemble its mirror image.
+LARGEST_MISMATCH = 0.3
 #: If a second centre scores more than this fraction of the best one, neither can be trusted.
 LARGEST_AMBIGUITY = 0.7
 #: An interval of this many standard errors to either side holds the truth in 99% of all scans.
 CONFIDENCE = 2.5
 #: The standard error, in bins, at which that interval exceeds half a bin and the image may blur.
 CENTRE_TOLERANCE = 0.22
+#: The standard error of the roll from which it is often more than 0.2° off.
+ROLL_TOLERANCE = np.deg2rad(0.15)
+#: A centre says nothing if its standard error exceeds this fraction of the detector.
+USELESS_CENTRE = 0.03
+#: No band's centre is trusted to less than this many bins, since interpolation has its own bias.
+SMALLEST_ERROR = 0.01
 #: A direction is certain only if the other one has this many times its mismatch.
 DIRECTION_CONTRAST = 1.15
-#: A centre that the user gives is refined within this many bins, plus this slope times the height.
-GIVEN_CENTRE_RADIUS = 3
-GIVEN_CENTRE_SLOPE = 0.1
+#: A roughly known centre is refined within this many bins, plus this slope times the height.
+KNOWN_CENTRE_RADIUS = 3
+KNOWN_CENTRE_SLOPE = 0.1
 
 
-class Axis(NamedTuple):
-    """What `find_axis` returns."""
-
+class _AxisFields(NamedTuple):
     centre_bin: float
     roll: float
     reversed: bool
 
 
+class Axis(_AxisFields):
+    """What `find_axis` returns: three values, with standard errors as further attributes."""
+
+    centre_error: float = np.inf  #: in bins
+    roll_error: float = np.inf  #: in radians
+
+
 class AxisSearch(NamedTuple):
-    """An axis, and how far to trust it."""
+    """An axis, and any reasons not to trust its "centre", "roll" or "direction"."""
 
     axis: Axis
-    doubts: dict[str, str]  #: the reason not to trust its "centre", "roll" or "direction"
-    has_centre: bool = False  #: whether the data say anything about the centre
-    roll_error: float = np.inf
+    doubts: dict[str, str]
+
+    @property
+    def has_centre(self) -> bool:
+        """Whether the data say anything about the centre."""
+        return bool(np.isfinite(self.axis.centre_error))
 
 
 class _Trial(NamedTuple):
@@ -91,19 +108,66 @@ def locate_axis(scan: BandedScan, given_centre: float | None) -> AxisSearch:
     if estimate.mismatch > LARGEST_MISMATCH or ambiguity > LARGEST_AMBIGUITY:
         return failure("the projections do not match their mirror images about any one centre")
 
-    line = AxisLine(estimate.centre, estimate.error)
+    centre, centre_error = estimate.centre, estimate.error
+    roll, roll_error = 0.0, np.inf
     if scan.has_bands:
+        roll, roll_error = fit_roll(scan, centre, height)
+        if not roll_error < ROLL_TOLERANCE:
+            doubts["roll"] = _roll_doubt(roll, roll_error)
+            if not abs(roll) > CONFIDENCE * roll_error:
+                roll = 0.0
         clear_heights = heights[contrasts >= FAINT_BAND * contrasts.max()]
-        line = fit_axis_line(scan, clear_heights, estimate, height)
-        if not line.roll_error < ROLL_TOLERANCE:
-            doubts["roll"] = "too few rows show enough of the object's detail"
-    if not line.centre_error < CENTRE_TOLERANCE:
-        spread = CONFIDENCE * line.centre_error
-        doubts["centre"] = f"parts of the data disagree on it by {spread:.2g} bins or more"
-    if not line.centre_error < DISCARD_FACTOR * CENTRE_TOLERANCE:
-        return failure(doubts["centre"])
-    axis = Axis(float(line.centre), float(line.roll), bool(scan.distance < 0))
-    return AxisSearch(axis, doubts, True, line.roll_error)
+        guess = estimate._replace(centre=centre - np.tan(roll) * height)
+        centre, centre_error = _mean_centre(scan, clear_heights, guess, roll)
+    if not centre_error < USELESS_CENTRE * len(bins):
+        return failure("different parts of the data give quite different centres")
+    if not centre_error < CENTRE_TOLERANCE:
+        doubts["centre"] = (
+            f"the data give it only as bin {centre:.1f} ± {CONFIDENCE * centre_error:.2g}"
+        )
+    axis = Axis(float(centre), float(roll), bool(scan.distance < 0))
+    axis.centre_error = float(centre_error)
+    axis.roll_error = float(roll_error)
+    return AxisSearch(axis, doubts)
+
+
+def _roll_doubt(roll: float, error: float) -> str:
+    degrees, spread = np.rad2deg([roll, CONFIDENCE * error])
+    if abs(degrees) > spread:
+        return f"the data give it only as {degrees:.2f}° ± {spread:.2g}°"
+    return "the projections show too little detail, so it is taken to be 0"
+
+
+def _mean_centre(
+    scan: BandedScan, heights: NDArray, guess: Estimate, roll: float
+) -> tuple[float, float]:
+    """Return the weighted mean of the bands' centres, moved to the middle row, and its error."""
+    count = scan.data.shape[1]
+    slope = np.tan(roll)
+    centres = []
+    errors = []
+    for height in heights:
+        expected = guess.centre + slope * height
+        if not FEWEST_BINS_BESIDE_AXIS <= expected <= count - 1 - FEWEST_BINS_BESIDE_AXIS:
+            continue
+        to_panel_edge = (scan.height / 2 - abs(height)) / max(abs(slope), 1e-9)
+        extent = max(to_panel_edge, 3 * FEWEST_BINS_BESIDE_AXIS)
+        bins = np.flatnonzero(np.abs(np.arange(count) - expected) <= extent)
+        estimator = scan.estimator(scan.band(height, bins, expected, roll))
+        estimate = estimator.refine(expected - bins[0], _search_radius(height))
+        if estimate.mismatch <= LARGEST_MISMATCH and np.isfinite(estimate.error):
+            centres.append(estimate.centre + bins[0] - slope * height)
+            errors.append(np.hypot(estimate.error, SMALLEST_ERROR))
+    if not centres:
+        return guess.centre, guess.error
+    weights = np.array(errors) ** -2
+    mean = np.average(centres, weights=weights)
+    reduced_chi_squared = weights @ (centres - mean) ** 2 / max(len(centres) - 1, 1)
+    return mean, np.sqrt(max(reduced_chi_squared, 1) / weights.sum())
+
+
+def _search_radius(height: float) -> float:
+    return KNOWN_CENTRE_RADIUS + KNOWN_CENTRE_SLOPE * abs(height)
 
 
 def _try_direction(
@@ -113,8 +177,7 @@ def _try_direction(
     if given_centre is None:
         candidate = estimator.search()
     else:
-        radius = GIVEN_CENTRE_RADIUS + GIVEN_CENTRE_SLOPE * abs(height)
-        candidate = Candidate(given_centre, radius, ambiguity=0.0)
+        candidate = Candidate(given_centre, _search_radius(height), ambiguity=0.0)
     return _Trial(scan, estimator.refine(candidate.centre, candidate.radius), candidate.ambiguity)
 
 

@@ -69,7 +69,7 @@ def calibrated(scanner: Scanner, data: Any, angles: NDArray) -> Scanner:
             )
         doubts = search.doubts if search.has_centre else {"roll": search.doubts["centre"]}
         _warn_of({name: reason for name, reason in doubts.items() if unknown[name]})
-        if roll is None and abs(search.axis.roll) > CONFIDENCE * search.roll_error:
+        if roll is None and abs(search.axis.roll) > CONFIDENCE * search.axis.roll_error:
             roll = search.axis.roll
         if centre is None:
             centre = search.axis.centre_bin + height * math.tan(roll or 0)

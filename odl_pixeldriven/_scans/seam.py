@@ -148,27 +148,33 @@ class Seam:
         return 1 / (np.mean((one - other) ** 2, axis=-1) + 2 * self._floors[n])
 
 
-def _extrapolation_weights(angles: NDArray, gap: float, length: int) -> NDArray:
-    """Return the weights of the views in both sides of the true seam and of each control seam.
+def seam_weights(angles: NDArray, length: int) -> NDArray:
+    """Return the weights of the views in both sides of the true seam.
 
     A side is the value, in the middle of the gap, of a line through the `length` nearest views.
     """
-
-    def line_weights(target: float, allowed: NDArray) -> NDArray:
-        nearest = np.argsort(np.where(allowed, np.abs(angles - target), np.inf))[:length]
-        offsets = angles[nearest] - target
-        centred = offsets - offsets.mean()
-        weights = np.zeros(len(angles))
-        weights[nearest] = 1 / length - offsets.mean() * centred / (centred @ centred)
-        return weights
-
     all_views = np.ones(len(angles), bool)
     seam = (angles[0] + angles[-1] - np.pi) / 2
-    sides = [(line_weights(seam + np.pi, all_views), line_weights(seam, all_views))]
+    return np.array([_line_weights(angles, at, all_views, length) for at in (seam + np.pi, seam)])
+
+
+def _extrapolation_weights(angles: NDArray, gap: float, length: int) -> NDArray:
+    """Return the `seam_weights`, followed by the same for each control seam."""
+    seams = [seam_weights(angles, length)]
     last_view = max(np.searchsorted(angles, angles[-length] - gap) - 1, length - 1)
     for view in np.linspace(length - 1, last_view, CONTROL_SEAMS).astype(int):
         seam = angles[view] + gap / 2
         earlier = angles <= angles[view]
         later = angles >= min(angles[view] + 0.75 * gap, angles[-length])
-        sides.append((line_weights(seam, earlier), line_weights(seam, later)))
-    return np.array(sides)
+        seams.append(np.array([_line_weights(angles, seam, x, length) for x in (earlier, later)]))
+    return np.array(seams)
+
+
+def _line_weights(angles: NDArray, target: float, allowed: NDArray, length: int) -> NDArray:
+    """Return the weights that evaluate a line through the nearest `allowed` views at `target`."""
+    nearest = np.argsort(np.where(allowed, np.abs(angles - target), np.inf))[:length]
+    offsets = angles[nearest] - target
+    centred = offsets - offsets.mean()
+    weights = np.zeros(len(angles))
+    weights[nearest] = 1 / length - offsets.mean() * centred / (centred @ centred)
+    return weights
