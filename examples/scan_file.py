@@ -4,6 +4,7 @@ import difflib
 import re
 import sys
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ import odl_pixeldriven as pd
 SCALARS = "bin_width", "centre_bin", "src_radius", "det_radius", "centre_row", "roll_deg"
 FRAMES = "sinogram", "counts", "flats", "darks"
 KEYS = *FRAMES, "angles_deg", *SCALARS
+#: The findings of `check_scan` which say that the numbers are not what their keys say.
+MISREAD = "radians", "order", "logarithm", "sign"
 #: How other programs call a fan's distances.
 DISTANCES = (
     r"rad(?!ian)|dist|source|src|origin|focus|magnif|^(s[aodi]d|[oa]dd|d(so|sd|od)|f[od]d|sid)($|_)"
@@ -26,7 +29,7 @@ def open_scan(
 ) -> tuple[pd.PixelDrivenRayTransform, NDArray]:
     """Return a file's operator and line integrals, or exit with the cause.
 
-    With `trust`, the numbers are not searched for signs of a wrong unit, sign or order.
+    With `trust`, signs of a wrong unit, sign or order do not stop it.
     """
     try:
         scan = _entries(path)
@@ -36,12 +39,13 @@ def open_scan(
                 f"the views have the shape {data.shape}, `angles_deg` has {angles.shape}; store "
                 "one angle per view, and the views as (view, bin) or (view, bin, row)"
             )
-        if not trust and (fault := _suspicion(np.atleast_3d(data), angles)):
-            raise ValueError(f"{fault} (or pass --trust if it is right as it is)")
         options |= {key: scan[key] for key in SCALARS if key in scan}
         if "roll_deg" in options:
             options["roll"] = np.deg2rad(options.pop("roll_deg"))
-        A = pd.PixelDrivenRayTransform.from_scan(data, angles, degrees=True, **options)
+        A, report = _checked_operator(data, angles, options)
+        misread = [report.findings[kind] for kind in MISREAD if kind in report.findings]
+        if misread and not trust:
+            raise ValueError(f"{misread[0]} Pass --trust if the file is right as it is.")
     except ValueError as error:
         sys.exit(f"{path}: {error}")
     panel, step = A.geometry.det_partition, A.vectors.u[0]
@@ -50,7 +54,19 @@ def open_scan(
     print(f"The axis is at bin {centre:.2f}, rolled by {roll:.2f}°")
     if not np.allclose(np.rad2deg(A.angles), angles):
         print("The scan turned the other way than `angles_deg` say, so they are negated")
+    print(report)
     return A, data
+
+
+def _checked_operator(
+    data: NDArray, angles: NDArray, options: dict[str, Any]
+) -> tuple[pd.PixelDrivenRayTransform, pd.ScanReport]:
+    from_scan = partial(pd.PixelDrivenRayTransform.from_scan, data, angles, degrees=True, **options)
+    try:
+        A = from_scan(check=False)
+    except ValueError:
+        A = from_scan()  # it fails again, and names the likely cause too
+    return A, pd.check_scan(A, data)
 
 
 def _entries(path: Path) -> dict[str, Any]:
@@ -102,29 +118,3 @@ def _line_integrals(scan: dict[str, Any]) -> NDArray:
             f"`sinogram` has the shape {data.shape}; store (view, bin) or (view, bin, row)"
         )
     return data[..., 0] if data.shape[2:] == (1,) else data
-
-
-def _suspicion(data: NDArray, angles: NDArray) -> str | None:
-    """Return the first sign that the numbers are not what their keys say."""
-    span = np.ptp(angles)
-    half_turns = np.array([span, span + span / max(len(angles) - 1, 1)]) / np.pi
-    if span < 7 or (span < 70 and np.abs(half_turns - half_turns.round()).min() < 1e-3):
-        return f"`angles_deg` span only {span:.3g}, so they look like radians; use numpy.rad2deg"
-    if -np.quantile(data, 0.01) > 2 * max(np.quantile(data, 0.99), 0):
-        return "`sinogram` is mostly negative, as if its logarithm lacked the minus sign; negate it"
-    # Each view of a row sums to about the same, while its bins change as the object turns.
-    if data.shape[2] > 1 and _change(data.mean(axis=1)) > 1.5 * _change(data.mean(axis=2)):
-        return "`sinogram` looks ordered (view, row, bin); store sinogram.transpose(0, 2, 1)"
-    plane = data.mean(axis=2)
-    if plane.shape[0] == plane.shape[1] and plane.mean(axis=1).std() > 2 * plane.mean(axis=0).std():
-        return "`sinogram` looks ordered (bin, view); store its transpose"
-    profile = plane.mean(axis=0)
-    dimmer, brighter = sorted(profile[[0, -1]])
-    if brighter > max(0.85 * profile.max(), profile.mean()) and dimmer > 0.15 * brighter:
-        return "`sinogram` is brightest at its edges, so it looks like counts; store it as `counts`"
-    return None
-
-
-def _change(lines: NDArray) -> float:
-    """Return how much lines change from view to view, apart from flicker."""
-    return float((lines - lines.mean(axis=1, keepdims=True)).std(axis=0).mean())

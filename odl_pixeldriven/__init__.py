@@ -10,6 +10,8 @@ from ._adapters import as_linear_operator, as_torch_module
 from ._adapters.sparse_matrix import as_sparse_matrix
 from ._advice import ResolutionReport, convergent_setup, resolution_report
 from ._alignment.align import align
+from ._checking.check import check_scan
+from ._checking.report import ScanReport
 from ._compat import _WeightedElement, _WeightedSpace  # noqa: F401 (pickles refer to them here)
 from ._fbp.operator import fbp_op
 from ._geometry.poses import Alignment as _Alignment
@@ -33,11 +35,13 @@ __all__ = [
     "PixelDrivenRayTransform",
     "ResolutionReport",
     "ResolutionWarning",
+    "ScanReport",
     "ScanWarning",
     "align",
     "as_linear_operator",
     "as_sparse_matrix",
     "as_torch_module",
+    "check_scan",
     "chunked",
     "convergent_setup",
     "exact",
@@ -71,6 +75,7 @@ _STORED: dict[str, type] = {
         PixelDrivenRayTransform,
         ResolutionReport,
         ResolutionWarning,
+        ScanReport,
         ScanWarning,
         _Alignment,
         _Axis,

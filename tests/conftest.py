@@ -7,6 +7,9 @@ from odl_pixeldriven._projectors.plane import PlaneProjector
 #: Modules that do not care how a 2D backprojection is cut, and compare no bits across processes.
 ON_ONE_BLOCK = (
     "test_align",
+    "test_check_scan",
+    "test_invariance",
+    "test_rings",
     "test_docs",
     "test_fbp",
     "test_axis",

@@ -198,3 +198,10 @@ def test_a_dense_wire_is_kept_beside_a_dead_pixel(offset, stop):
     counts = np.random.default_rng(0).poisson(1e6 * np.exp(-truth))
     counts[:, 3] = 0
     assert_allclose(pd.line_integrals(counts, 1e6), truth, atol=0.3)
+
+
+def test_a_view_with_the_shutter_closed_gets_a_warning():
+    counts, flats, darks = scan(HEAD)
+    counts[31] = darks[0]
+    with pytest.warns(pd.ScanWarning, match="such as view 31.*shutter was closed"):
+        pd.line_integrals(counts, flats, darks)

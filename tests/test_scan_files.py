@@ -80,7 +80,7 @@ def test_takes(saved, changes):
         ("like radians", {"angles_deg": np.deg2rad(ANGLES)}),
         ("like counts", {"sinogram": (5000 * np.exp(-SINOGRAM)).astype("uint16")}),
         (r"NaN or infinity at \[0, 0\]", {"sinogram": np.where(SINOGRAM, SINOGRAM, np.inf)}),
-        ("store its transpose", {"sinogram": SINOGRAM.T}),
+        ("use its transpose", {"sinogram": SINOGRAM.T}),
         (r"\(view, row, bin\)", {"sinogram": PANELS.transpose(0, 2, 1)}),
         ("one angle per view", {"angles_deg": ANGLES[1:]}),
         ("store one number", {"bin_width": [1, 2]}),

@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import commits
+import faults
 import numba
 import odl
 import overheads
@@ -38,6 +39,7 @@ def main() -> None:
         "fourier": projections.fourier,
         "solvers": reconstructions.total_variation,
         "weights": weights.automatic_weight,
+        "faults": faults.faults,
         "svmbir": reconstructions.against_svmbir,
         "dask": reconstructions.on_dask,
         "fdk": reconstructions.fdk,

@@ -55,13 +55,19 @@ def real_array(
 
 
 def check_finite(values: NDArray, mask: NDArray | None, name: str, first: Any = 0) -> None:
-    """Refuse NaN and infinity in rays that count. `first` is the index of the first value."""
+    """Refuse NaN and infinity in rays that count.
+
+    For a part of an array, `first` is the index of its first value.
+    """
     if np.isfinite([values.min(initial=0), values.max(initial=0)]).all():
         return
-    for q, view in enumerate(values):
+    for number, view in enumerate(values):
         bad = ~np.isfinite(view)
-        if bad.any() and (bad := bad if mask is None else bad & (mask[q % len(mask)] > 0)).any():
-            where = ", ".join(map(str, np.add([q, *np.argwhere(bad)[0]], first)))
+        if mask is not None:
+            bad &= mask[number % len(mask)] > 0
+        if bad.any():
+            index = np.add([number, *np.argwhere(bad)[0]], first)
+            where = ", ".join(map(str, index))
             raise ValueError(
                 f"`{name}[{where}]` is NaN or infinite; mask such rays with "
                 f"`ray_weights=numpy.isfinite({name})`"

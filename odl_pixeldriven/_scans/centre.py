@@ -31,7 +31,7 @@ CONFIDENCE = 2.5
 #: The standard error, in bins, at which that interval exceeds half a bin and the image may blur.
 CENTRE_TOLERANCE = 0.22
 #: The standard error of the roll from which it is often more than 0.2° off.
-ROLL_TOLERANCE = np.deg2rad(0.15)
+ROLL_TOLERANCE = np.deg2rad(0.16)
 #: A centre says nothing if its standard error exceeds this fraction of the detector.
 USELESS_CENTRE = 0.03
 #: No band's centre is trusted to less than this many bins, since interpolation has its own bias.

@@ -1,5 +1,6 @@
 """`line_integrals`, and the checks of its arguments."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
@@ -268,6 +269,8 @@ def _calibrate(
             bad_pixels = bad_pixels | marked_gaps(views)
         detector = Detector.from_fields(dark, flat, air, bad_pixels, repair)
         detector = with_recurring_defects(detector, views, next_views, total_views)
+        typical_counts = float(np.median([detector.mean_counts(view) for view in views]))
+        detector = replace(detector, typical_counts=typical_counts)
         for name, frames in ("counts", views), ("flats", flats):
             ceiling = None if frames is None else ceiling_of(frames)
             if ceiling is not None and warn_if_saturated(frames, name, ceiling, detector.bad):
@@ -299,7 +302,7 @@ def _convert(
     if lost.size:
         warn(
             f"`counts` has no usable numbers in most of {lost.size} views, such as view {lost[0]}; "
-            "check `flats` and `darks`, or leave those views out",
+            "check `flats` and `darks`, or if the shutter was closed, leave those views out",
             ScanWarning,
         )
     elif repaired.mean() > MOST_REPAIRED:

@@ -15,6 +15,8 @@ STRIPE_FILTER_LENGTH = 9
 #: detail, which is taken at this quantile of the differences.
 OUTLIER_FACTOR = 3
 DETAIL_QUANTILE = 0.9
+#: A view is replaced if it differs from its neighbours this many times as much as is usual.
+BLANK_VIEW_FACTOR = 5
 #: The half width, in bins, of the interval in which a mismatch has a single minimum.
 LOCAL_RADIUS = 2
 
@@ -36,8 +38,13 @@ class Candidate(NamedTuple):
 
 
 def without_outliers_and_stripes(sinogram: NDArray) -> NDArray:
-    """Return a 2D sinogram without single outliers and thin stripes."""
+    """Return a 2D sinogram without single outliers, blank views and thin stripes."""
     from scipy.ndimage import median_filter  # not needed at start-up
+
+    smoothed = median_filter(sinogram, (3, 1), mode="mirror")
+    deviations = np.sqrt(np.mean((sinogram - smoothed) ** 2, axis=1))
+    is_blank = deviations > max(BLANK_VIEW_FACTOR * np.median(deviations), smoothed.std() / 2)
+    sinogram = np.where(is_blank[:, None], smoothed, sinogram)
 
     padded = np.pad(sinogram, ((0, 0), (1, 1)), mode="reflect")
     low = np.minimum(padded[:, :-2], padded[:, 2:])

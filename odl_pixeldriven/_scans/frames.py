@@ -22,6 +22,8 @@ NOISE_SAMPLE = 2**14
 BORDER = 0.03
 #: A pixel whose flat field is below this fraction of the median one is dead.
 DEAD_FLAT = 1e-3
+#: A view with less than this fraction of the typical view's counts had no beam.
+NO_BEAM = 0.01
 #: No object gives fewer counts than this fraction of the dark field.
 IMPOSSIBLY_DARK = 0.1
 
@@ -70,6 +72,7 @@ class Detector:
     bad: NDArray  #: the pixels that are defective in every view
     suspect: NDArray  #: the pixels for which a faint spike is evidence enough
     known: NDArray  #: the bad pixels that the user or the detector has marked
+    typical_counts: float = 0.0  #: the mean of the median view, above the dark field
     has_wires: bool = False  #: whether dark spikes belong to the object
 
     @classmethod
@@ -99,6 +102,13 @@ class Detector:
         is_usable = (open_beam > DEAD_FLAT * self.open_beam) & np.isfinite(open_beam)
         return replace(self, open_beam=np.where(is_usable, open_beam, self.open_beam))
 
+    def mean_counts(self, counts: NDArray) -> float:
+        """Return the mean of a view above the dark field, over a sample of its good pixels."""
+        sample = np.s_[:: max(self.dark.size // NOISE_SAMPLE, 1) | 1]
+        values = counts.flat[sample] - self.dark.flat[sample]
+        values = values[np.isfinite(values) & ~self.bad.flat[sample]]
+        return float(values.mean()) if values.size else 0.0
+
     def transmission(self, counts: NDArray, masked: NDArray | None = None) -> Transmission:
         """Apply the flat-field correction to one view."""
         values = counts.reshape(self.dark.shape).astype("float32") - self.dark
@@ -120,7 +130,7 @@ class Detector:
     def convert(self, counts: NDArray, masked: NDArray | None, out: NDArray) -> float:
         """Write a view's line integrals to `out`, and return the fraction found defective."""
         values, open_beam, bad = self.transmission(counts, masked)
-        if not values.max() > 0:  # the beam was off
+        if not (values.max() > 0 and self.mean_counts(counts) >= NO_BEAM * self.typical_counts):
             out[...] = 0
             return 1.0
         flags, noise = spikes_in(values)

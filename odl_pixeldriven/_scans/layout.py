@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from .._checks import positive_float
 from .._geometry.gaps import TURN, closes, distinct, unroll
-from .._messages import ScanWarning, warn
 from .axis import describe_doubts, distance_in_bins, is_searchable, search_axis
 from .bands import FEWEST_ROWS
 from .centre import CONFIDENCE
@@ -47,8 +46,8 @@ class Layout(NamedTuple):
     geometry: dict[str, Any]
 
 
-def calibrated(scanner: Scanner, data: Any, angles: NDArray) -> Scanner:
-    """Check what a user gave, and find the rest from the data."""
+def calibrated(scanner: Scanner, data: Any, angles: NDArray) -> tuple[Scanner, list[str]]:
+    """Check what a user gave, and find the rest from the data. Also return what to warn of."""
     distance = scanner.distance
     rows = data.shape[2] if data.ndim == 3 else 1
     scanner = _checked(scanner, data.shape[1], rows)
@@ -58,6 +57,7 @@ def calibrated(scanner: Scanner, data: Any, angles: NDArray) -> Scanner:
         "roll": roll is None and rows >= FEWEST_ROWS,
         "direction": is_reversed is None and np.isfinite(distance),
     }
+    warnings = []
     if unknown["centre"] or (any(unknown.values()) and is_searchable(data)):
         height = scanner.centre_row - (rows - 1) / 2
         given_centre = None if centre is None else centre - height * math.tan(roll or 0)
@@ -68,14 +68,15 @@ def calibrated(scanner: Scanner, data: Any, angles: NDArray) -> Scanner:
                 f"rotation axis falls, such as the detector's middle, {(data.shape[1] - 1) / 2:g}"
             )
         doubts = search.doubts if search.has_centre else {"roll": search.doubts["centre"]}
-        _warn_of({name: reason for name, reason in doubts.items() if unknown[name]})
+        warnings = _warnings_of({name: reason for name, reason in doubts.items() if unknown[name]})
         if roll is None and abs(search.axis.roll) > CONFIDENCE * search.axis.roll_error:
             roll = search.axis.roll
         if centre is None:
             centre = search.axis.centre_bin + height * math.tan(roll or 0)
         if is_reversed is None:
             is_reversed = search.axis.reversed
-    return scanner._replace(centre_bin=centre, roll=roll or 0.0, reversed=bool(is_reversed))
+    scanner = scanner._replace(centre_bin=centre, roll=roll or 0.0, reversed=bool(is_reversed))
+    return scanner, warnings
 
 
 def _checked(scanner: Scanner, bins: int, rows: int) -> Scanner:
@@ -107,16 +108,14 @@ def _optional_number(value: Any, name: str) -> float | None:
     return float(value)
 
 
-def _warn_of(doubts: dict[str, str]) -> None:
+def _warnings_of(doubts: dict[str, str]) -> list[str]:
     # If the projections match for both directions of rotation, then so do the images.
     arguments = {"centre": "`centre_bin`", "roll": "`roll`"}
     doubts = {name: reason for name, reason in doubts.items() if name in arguments}
-    if doubts:
-        names = " and ".join(arguments[name] for name in doubts)
-        warn(
-            f"{describe_doubts(doubts)}; pass {names} if known, or if the image is blurred",
-            ScanWarning,
-        )
+    if not doubts:
+        return []
+    names = " and ".join(arguments[name] for name in doubts)
+    return [f"{describe_doubts(doubts)}; pass {names} if known, or if the image is blurred."]
 
 
 def layout_for(

@@ -6,9 +6,13 @@ import numpy as np
 import odl
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._checking.check import findings_for
+from .._checking.conventions import misread_sinogram
 from .._geometry.angles import read_angles
 from .._geometry.poses import Vectors
+from .._messages import ScanWarning, warn
 from .._operators.build import Choices, engine_for_angles, engine_for_geometry
+from .._operators.lookup import engine_of
 from .._operators.transform import Transform, wrap_engine
 from .._operators.vectors import geometry_from_matrices, geometry_from_vectors
 from .._scans.axis import read_sinogram
@@ -181,6 +185,7 @@ class PixelDrivenRayTransform(Transform):
         reversed: bool | None = None,
         pixel_size: float | None = None,
         dtype: DTypeLike = "float32",
+        check: bool = True,
         **options: Any,
     ) -> "PixelDrivenRayTransform":
         """Build the operator for a measured scan: a slice, a parallel volume or a cone.
@@ -215,6 +220,8 @@ class PixelDrivenRayTransform(Transform):
             By default the width of a bin as seen at the axis.
         dtype : dtype, optional
             Of the spaces.
+        check : bool, optional
+            Whether to run `check_scan`, which takes up to about a second.
         **options
             The keyword arguments of the class. Defaults to ``pixel="area", profile="box"``.
 
@@ -230,7 +237,8 @@ class PixelDrivenRayTransform(Transform):
         Warns
         -----
         ScanWarning
-            If they determine it only to a bin or two, or leave the roll in doubt.
+            If they determine the centre or the roll only roughly, or if `check_scan` finds
+            something that would spoil the image.
 
         See Also
         --------
@@ -250,14 +258,23 @@ class PixelDrivenRayTransform(Transform):
         radians = read_angles(angles, degrees)
         data = read_sinogram(sinogram, len(radians))
         given = Scanner(bin_width, src_radius, det_radius, centre_bin, centre_row, roll, reversed)
-        scanner = calibrated(given, data, radians)
+        try:
+            scanner, warnings = calibrated(given, data, radians)
+        except ValueError as error:
+            causes = misread_sinogram(data, radians).values() if check else ()
+            raise ValueError(" ".join([*causes, str(error)])) from None
         space, detector, geometry = layout_for(scanner, data.shape, radians, pixel_size, dtype)
         model = {} if "pixel" in options else {"pixel": "area", "profile": "box"}
         # In degrees, the angles do not get a second warning that they look like degrees.
         in_degrees = np.rad2deg(-radians if scanner.reversed else radians)
-        return PixelDrivenRayTransform.from_angles(
+        transform = PixelDrivenRayTransform.from_angles(
             space, in_degrees, detector, degrees=True, **(geometry | model | options)
         )
+        if check and (findings := findings_for(engine_of(transform), data)):
+            warnings = [*findings.values(), *warnings, "`check_scan` gives the full report."]
+        if warnings:
+            warn(" ".join(warnings), ScanWarning)
+        return transform
 
     @staticmethod
     def from_vectors(

@@ -1,12 +1,14 @@
 """Warnings about a finished TV reconstruction."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .._messages import ScanWarning, warn
 from .._sinograms.margin import margins_for
-from .problem import Problem
+from .problem import Norms, Problem
+from .weight import relative_noise
 
 #: The attenuation of whatever lies outside the image piles up in its outermost pixels. A face shows
 #: that if it is this many times as bright as a layer further in, and reaches this fraction of the
@@ -15,10 +17,17 @@ FACE_CONTRAST = 1.3
 FACE_LEVEL = 0.3
 #: That layer lies at this fraction of the image's width, beyond the reach of the bright rim.
 LAYER_DEPTH = 12
+#: Sound measured scans leave up to this fraction of their data in the residual, through scatter,
+#: beam hardening and coarse pixels.
+MODEL_ERROR = 0.15
+#: Regularisation adds up to this many times ``√(weight / pixels)``, on objects of small features.
+REGULARISATION_BIAS = 2.0
+#: The noise estimate is a median, which is low for noise that varies or is correlated.
+NOISE_ALLOWANCE = 2.0
 
 
-def warn_if_truncated(problem: Problem, scaled_image: Any) -> None:
-    """Warn if an image without a margin has a bright rim, because it truncates the object."""
+def warn_if_truncated(problem: Problem, scaled_image: Any) -> bool:
+    """Warn if an image without a margin has a bright rim, and tell whether it has."""
     for axis, count in enumerate(scaled_image.shape):
         depth = max(count // LAYER_DEPTH, 2)
         if count <= 2 * depth:
@@ -36,4 +45,25 @@ def warn_if_truncated(problem: Problem, scaled_image: Any) -> None:
                 'the edge of the image too bright; pass `margin="auto"`',
                 ScanWarning,
             )
-            return
+            return True
+    return False
+
+
+def warn_if_unexplained(problem: Problem, norms: Norms, residual_norm: float) -> None:
+    """Warn if the final residual is far larger than the noise and the regularisation explain."""
+    relative_residual = residual_norm / norms.data
+    pixels = np.median(problem.image.shape)
+    explained = MODEL_ERROR + REGULARISATION_BIAS * math.sqrt(problem.weight / pixels)
+    if relative_residual <= explained:
+        return
+    weights = problem.ray_factors[-1] if problem.ray_factors else None
+    noise = relative_noise(problem.data, weights)
+    if relative_residual > math.hypot(explained, NOISE_ALLOWANCE * noise):
+        remedy = "`check_scan` names the likely cause"
+        if problem.nonnegative:
+            remedy += ", and data with negative values need `nonnegative=False`"
+        warn(
+            f"The image leaves {relative_residual:.0%} of the data unexplained, far more than the "
+            f"noise and the weight account for, so it is probably wrong; {remedy}",
+            ScanWarning,
+        )

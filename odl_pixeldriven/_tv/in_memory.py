@@ -125,6 +125,14 @@ class Solver:
         method.denoise(iteration, self._noisy, self._tv_dual, self.x, self._threads)
         self.updates.append(relative_update(self._by_rows(relax, self.x)))
 
+    def residual_norm(self) -> float:
+        """Return the weighted norm of the data less the projections of the image."""
+        self._projector.forward(self.x, self._sinogram)
+        scale = self.method.image_scale
+        return self._norm(
+            lambda views: self._problem.valid_data(views) - scale * self._sinogram[views]
+        )
+
     def write_image(self, out: NDArray) -> None:
         """Write the image without its margins, in the user's unit."""
         np.multiply(self.x[self._inner], self.method.image_scale, out=out, casting="same_kind")

@@ -12,8 +12,9 @@ from .._operators.engine import Engine
 from .._operators.lookup import engine_of
 from .._parallel.progress import Progress, ticks
 from .arguments import problem_for, read_settings
-from .diagnosis import warn_if_truncated
+from .diagnosis import warn_if_truncated, warn_if_unexplained
 from .in_memory import Solver
+from .stopping import FEWEST_ITERATIONS
 from .weight import automatic_weight
 
 #: The volumes and sinograms that the solver holds, the result and the data included.
@@ -91,7 +92,8 @@ def reconstruct_tv(
     ConvergenceWarning
         If it does not reach the tolerance, unless you set `steps`.
     ScanWarning
-        If there is no `margin`, and truncation makes the edge of the image too bright.
+        If there is no `margin`, and truncation makes the edge of the image too bright; or if the
+        residual is far larger than the noise and the weight explain.
 
     See Also
     --------
@@ -154,8 +156,9 @@ def reconstruct_tv(
         if settings.x0 is None:
             solver.start_from_coarse_grid()
         settings.stopping.run(iterate, solver.updates, tick)
-    if margin is None:
-        warn_if_truncated(problem, solver.x)
+    is_truncated = margin is None and warn_if_truncated(problem, solver.x)
+    if not is_truncated and len(solver.updates) >= FEWEST_ITERATIONS:
+        warn_if_unexplained(problem, solver.norms, solver.residual_norm())
     return current_image()
 
 

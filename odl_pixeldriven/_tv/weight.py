@@ -8,6 +8,7 @@ import numpy as np
 from .._operators.engine import Engine
 from .._sinograms.binning import binned
 from .._sinograms.noise import estimate_noise
+from .._sinograms.stripes import levels_of, sample_of
 
 #: Runs of neighbouring views that are looked at, the views of each, and their rows, at most.
 RUNS = 32
@@ -73,3 +74,10 @@ def traits_of(engine: Engine, data: Any, mask: Any) -> Traits:
     edges = np.nan_to_num(np.moveaxis(sample[:, [0, -1]], 1, 0)).reshape(2, -1).mean(axis=1)
     edges = np.abs(edges).min()
     return Traits(noise, float(detail), float(max(edges, 0) / size), pixels, count)
+
+
+def relative_noise(data: Any, weights: Any) -> float:
+    """Return the level of the noise, as a fraction of the data's root mean square."""
+    sample = sample_of(data, weights)
+    size = np.sqrt(np.nanmean(sample**2))
+    return levels_of(sample).noise / float(size) if size > 0 else 0.0
