@@ -95,6 +95,13 @@ def free_memory() -> float:
     ):
         with suppress(OSError):
             limits += [int(n) * unit for n in re.findall(pattern, Path(path).read_text())]
+    with suppress(ImportError, OSError):
+        import resource  # not on Windows
+
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            pages = int(Path("/proc/self/statm").read_text().split()[0])
+            limits.append(address_space - pages * resource.getpagesize())
     return min(limits)
 
 

@@ -60,7 +60,7 @@ def is_lazy(values: Any) -> bool:
 
 def as_array(values: Any, name: str) -> Any:
     """Return a Dask array, even from within an xarray, or else a NumPy array."""
-    if hasattr(values, "dims") and hasattr(values.data, "dask"):
+    if hasattr(values, "coords"):  # an xarray
         values = values.data
     if not hasattr(values, "dask"):
         return as_numpy(values, name)

@@ -2,24 +2,31 @@
 
 Work goes by *slabs*, chunks of whole slices along a volume's last axis. A slab of a stack is a
 problem of its own. A slab of a cone beam or helical scan reads only the views and rows that see
-it. Apart from `reconstruct_tv`, nothing is computed until the result is. This module needs the
+it. Apart from `reconstruct_tv`, nothing is computed until the result is.
+
+Input may have any chunks, and each is computed once. Large input whose chunks run across the slabs,
+such as one frame per chunk, passes through Dask's ``temporary-directory``. This module needs the
 extra ``dask``.
 """
 
+import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ._checks import positive_int, shape_fault
-from ._chunks import cones, tv
-from ._chunks.files import Dataset, as_dask, write_whole
+from ._chunks import cones
+from ._chunks.hdf5 import open_dataset, write_whole
+from ._chunks.identity import identity_of
+from ._chunks.inputs import as_dask
 from ._chunks.stacks import over_slabs
-from ._chunks.store import Store
+from ._chunks.staging import as_slabs
+from ._chunks.store import Store, local_path
+from ._chunks.tv import StoredSolver
+from ._compat import split_mask
 from ._fbp.filters import FilterType
 from ._fbp.operator import fbp_op, read_filter
 from ._fbp.prepare import prepare_scan
@@ -28,13 +35,16 @@ from ._operators.data import read_data
 from ._operators.engine import Engine
 from ._operators.lookup import engine_of
 from ._parallel.progress import Progress, ticks
-from ._tv.arguments import problem_for, read_settings
-from ._tv.diagnosis import warn_if_truncated
+from ._tv.arguments import read_settings
+from ._tv.diagnosis import warn_of_faults
+
+if TYPE_CHECKING:
+    import dask.array
 
 __all__ = ["adjoint", "fbp", "forward", "map_slabs", "read_hdf5", "reconstruct_tv", "write_hdf5"]
 
 
-def forward(A: Any, volume: Any) -> Any:
+def forward(A: Any, volume: Any) -> "dask.array.Array":
     """Project a volume lazily, slab by slab.
 
     Parameters
@@ -42,7 +52,8 @@ def forward(A: Any, volume: Any) -> Any:
     A : PixelDrivenRayTransform
         A 3D scan.
     volume : dask.array.Array or array_like
-        Of the shape ``A.domain.shape``. Its chunks along the last axis are the slabs.
+        Of the shape ``A.domain.shape``. Its chunks along the last axis are the slabs, unless
+        they are far larger than Dask's ``array.chunk-size``.
 
     Returns
     -------
@@ -60,12 +71,13 @@ def forward(A: Any, volume: Any) -> Any:
     ((3,), (24,), (2, 2, 2))
     """
     engine, array = _read(A, volume, "volume")
+    array = _slabs_of(array, engine)
     if engine.table.slices:
         return over_slabs(_project, engine, array, project=True)
-    return cones.forward(engine, array.rechunk({0: -1, 1: -1}))
+    return cones.forward(engine, array)
 
 
-def adjoint(A: Any, sinogram: Any, *, slices: int | None = None) -> Any:
+def adjoint(A: Any, sinogram: Any, *, slices: int | None = None) -> "dask.array.Array":
     """Backproject lazily, slab by slab.
 
     Parameters
@@ -73,11 +85,11 @@ def adjoint(A: Any, sinogram: Any, *, slices: int | None = None) -> Any:
     A : PixelDrivenRayTransform
         A 3D scan.
     sinogram : dask.array.Array or array_like
-        Of the shape ``A.range.shape``. Chunks of rows, or for a helix of views, are read
-        least often.
+        Of the shape ``A.range.shape``. Chunks of rows, or for a helix of views, need no
+        temporary files.
     slices : int, optional
         Per slab, but for a shorter last one. By default there are as many slabs as the sinogram has
-        such chunks, but those of a cone or a helix have 32 slices or more, if Dask's
+        such chunks, and those of a cone or a helix have 32 slices or more, as far as Dask's
         ``array.chunk-size`` allows.
 
     Returns
@@ -97,7 +109,7 @@ def adjoint(A: Any, sinogram: Any, *, slices: int | None = None) -> Any:
     """
     engine, array = _read(A, sinogram, "sinogram", slices)
     if engine.table.slices:
-        return over_slabs(_backproject, engine, array, project=False)
+        return over_slabs(_backproject, engine, _slabs_of(array, engine, slices), project=False)
     return cones.adjoint(engine, array, slices)
 
 
@@ -109,7 +121,7 @@ def fbp(
     frequency_scaling: float = 1.0,
     *,
     slices: int | None = None,
-) -> Any:
+) -> "dask.array.Array":
     """Apply ``fbp_op(A)`` lazily, slab by slab.
 
     Parameters
@@ -139,7 +151,7 @@ def fbp(
     scan, _ = prepare_scan(engine.image, engine.rays, choice.padding, engine.options.area)
     if engine.table.slices:
         invert = partial(_invert, padding, filter_type, frequency_scaling)
-        return over_slabs(invert, engine, array, project=False)
+        return over_slabs(invert, engine, _slabs_of(array, engine, slices), project=False)
     return cones.invert(engine, scan, choice, array, slices)
 
 
@@ -158,14 +170,14 @@ def reconstruct_tv(
     ray_weights: Any = None,
     callback: Callable[[Any], object] | None = None,
     progress: Progress = None,
-) -> Any:
+) -> "dask.array.Array":
     """Reconstruct a volume that is larger than memory with total variation, slab by slab.
 
-    It takes the same steps as ``odl_pixeldriven.reconstruct_tv``, but for a coarse start, with the
-    regulariser reaching across the slabs, and keeps its variables on disk. The call runs them on
-    Dask's current scheduler, and returns when they are done. If it is killed, call it again: it
-    goes on from its last whole step. So does a finished run that is given more `steps` or a smaller
-    `tolerance`.
+    It does the same iterations as ``odl_pixeldriven.reconstruct_tv``, except for the coarse start,
+    and keeps its variables on disk. The regulariser reaches across the slabs. The call runs on
+    Dask's current scheduler, and returns when it is done. If it is killed, call it again: it
+    continues from its last whole iteration. So does a finished run that is given more `steps` or a
+    smaller `tolerance`.
 
     Parameters
     ----------
@@ -176,8 +188,8 @@ def reconstruct_tv(
     weight : float or "auto", optional
         As in memory.
     store : path-like
-        A folder for Zarr arrays that all workers can reach, for one call at a time: new, empty, or
-        left by a call with the same arguments. It takes 11 volumes and at least 5 sinograms.
+        A folder that all workers can reach: new, empty, or left by a call with the same arguments.
+        It takes 11 volumes and at least 5 sinograms during an iteration, and half that afterwards.
     slices : int, optional
         Per slab. A worker's thread holds about 6 slabs. By default there are up to 128, and
         few enough to give each thread of a cluster a slab.
@@ -187,12 +199,17 @@ def reconstruct_tv(
     Returns
     -------
     dask.array.Array
-        It reads the `store`, so save it elsewhere before you delete that.
+        It reads the `store`, and raises an error once that is deleted or has been run further. So
+        save it elsewhere first.
 
     Raises
     ------
     ValueError
-        If the `store` holds anything else, which is then left as it is.
+        If the `store` holds anything else, which is then left as it is; or if it is damaged.
+    RuntimeError
+        If another call is using the `store`.
+    OSError
+        Before it starts, if the disk is too small.
 
     Examples
     --------
@@ -210,7 +227,10 @@ def reconstruct_tv(
     ...     round(float(volume[8, 8, 8]), 1)
     1.0
     """
+    sinogram, mask = split_mask(sinogram)
     engine, array = _read(A, sinogram, "sinogram")
+    if mask is not None:
+        array = import_extra("dask.array", "dask").ma.masked_array(array, mask)
     data, ray_weights = read_data(engine, array, ray_weights, "sinogram")
     settings = read_settings(
         engine,
@@ -222,52 +242,35 @@ def reconstruct_tv(
         x0=x0,
         callback=callback,
     )
-    folder = Store(Path(store).resolve())
-    slices = slices if slices is None else positive_int(slices, "slices")
-    ray_weights = ray_weights if ray_weights is None else as_dask(ray_weights, "auto")
-    x0 = x0 if x0 is None else as_dask(settings.x0, (-1, -1, "auto"))
-
-    state = folder.read()
-    objective = {
+    folder = Store(local_path(store, "store"))
+    slices = None if slices is None else positive_int(slices, "slices")
+    if ray_weights is not None:
+        ray_weights = as_dask(ray_weights, "ray_weights", "auto")
+    if x0 is not None:
+        x0 = as_dask(settings.x0, "x0", (-1, -1, "auto"))
+    identity = identity_of(engine, data, ray_weights, x0) | {
         "weight": settings.weight,
         "margin": np.asarray(margin).tolist(),
         "nonnegative": settings.nonnegative,
     }
-    identity = tv.identity_of(engine, data, ray_weights, x0, objective)
-    if state is None:
-        problem = problem_for(engine, data, ray_weights, settings)
-        state = {
-            "identity": identity,
-            "weight": problem.weight,
-            "margins": problem.margins.tolist(),
-            "slices": slices or tv.default_slices(A.domain.shape),
-            "moves": [],
-        }
-    else:
-        done = len(state["moves"])
-        stored = state["identity"] | {"slices": state["slices"], "steps": done}
-        identity["slices"] = slices or state["slices"]
-        identity["steps"] = min(settings.stopping.iterations, done)
-        tv.check_identity(stored, identity)
-        settings = replace(settings, weight=state["weight"], margins=np.array(state["margins"]))
-        problem = problem_for(engine, data, ray_weights, settings)
-    solver = tv.StoredSolver(engine, problem, folder, state)
 
     def iterate(iteration: int) -> None:
         solver.iterate(iteration)
         if callback is not None:
             callback(solver.image())
 
-    with ticks(progress, 1.0) as tick:
+    with folder.locked(), ticks(progress, 1.0) as tick:
+        solver = StoredSolver(folder, engine, data, ray_weights, settings, identity, slices)
         solver.set_up(x0)
-        if all(state["norms"]):  # otherwise the data are all zero, or no ray meets the volume
-            settings.stopping.run(iterate, state["moves"], tick)
-    if margin is None:
-        warn_if_truncated(problem, solver.scaled_image())
-    return solver.image()
+        if all(solver.norms):  # otherwise the data are all zero, or no ray meets the volume
+            settings.stopping.run(iterate, solver.updates, tick)
+            solver.finish()
+            outcome = solver.scaled_image(), solver.residual_norm, len(solver.updates)
+            warn_of_faults(solver.problem, solver.norms, *outcome, has_margin=margin is not None)
+        return solver.image()
 
 
-def map_slabs(reconstruct: Callable[[Any, Any], Any], A: Any, sinogram: Any) -> Any:
+def map_slabs(reconstruct: Callable[[Any, Any], Any], A: Any, sinogram: Any) -> "dask.array.Array":
     """Reconstruct a stack lazily, slab by slab, with a function of your own.
 
     Parameters
@@ -278,7 +281,8 @@ def map_slabs(reconstruct: Callable[[Any, Any], Any], A: Any, sinogram: Any) -> 
     A : PixelDrivenRayTransform
         A stack.
     sinogram : dask.array.Array or array_like
-        Of the shape ``A.range.shape``. Its chunks along the last axis are the slabs.
+        Of the shape ``A.range.shape``. Its chunks along the last axis are the slabs, unless
+        they are far larger than Dask's ``array.chunk-size``.
 
     Returns
     -------
@@ -309,10 +313,10 @@ def map_slabs(reconstruct: Callable[[Any, Any], Any], A: Any, sinogram: Any) -> 
             "`A` is not a stack, so its slices depend on each other; use a Parallel3dAxisGeometry "
             "about z whose detector rows match the slices, or `chunked.reconstruct_tv`"
         )
-    return over_slabs(reconstruct, engine, array, project=False)
+    return over_slabs(reconstruct, engine, _slabs_of(array, engine), project=False)
 
 
-def read_hdf5(path: str | os.PathLike, name: str, *, slices: int = 32) -> Any:
+def read_hdf5(path: str | os.PathLike, name: str, *, slices: int | None = 32) -> "dask.array.Array":
     """Open an HDF5 dataset as a Dask array that worker processes can read.
 
     An open ``h5py`` dataset cannot be sent to them. For Zarr, use ``dask.array.from_zarr``.
@@ -323,8 +327,9 @@ def read_hdf5(path: str | os.PathLike, name: str, *, slices: int = 32) -> Any:
         A file that all workers can reach.
     name : str
         The dataset.
-    slices : int, optional
-        The length of the chunks along the last axis.
+    slices : int or None, optional
+        The length of the chunks along the last axis. With None, the chunks follow the file's own,
+        or are single frames, which suits `line_integrals`.
 
     Returns
     -------
@@ -340,16 +345,8 @@ def read_hdf5(path: str | os.PathLike, name: str, *, slices: int = 32) -> Any:
     ...     chunked.read_hdf5(f"{folder}/scan.h5", "data", slices=4).chunks
     ((3,), (24,), (4, 2))
     """
-    arrays = import_extra("dask.array", "dask")
-    h5py = import_extra("h5py", "dask")
-    with h5py.File(path, "r") as file:
-        if not isinstance(file.get(name), h5py.Dataset):
-            raise KeyError(
-                f"`name` is {name!r}, which is no dataset of {path}; it has {list(file)}"
-            )
-        dataset = Dataset(os.path.abspath(path), name, file[name].shape, file[name].dtype)
-    chunks = (*dataset.shape[:-1], positive_int(slices, "slices"))
-    return arrays.from_array(dataset, chunks, name=False, meta=np.empty(0, dataset.dtype))
+    slices = None if slices is None else positive_int(slices, "slices")
+    return open_dataset(local_path(path, "path"), name, slices)
 
 
 def write_hdf5(array: Any, path: str | os.PathLike, name: str) -> None:
@@ -375,7 +372,7 @@ def write_hdf5(array: Any, path: str | os.PathLike, name: str) -> None:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     chunked.write_hdf5(da.ones((3, 24, 6)), f"{folder}/scan.h5", "data")
     """
-    write_whole(as_dask(array, "auto"), Path(path).resolve(), name)
+    write_whole(as_dask(array, "array", "auto"), local_path(path, "path"), name)
 
 
 def _read(A: Any, array: Any, name: str, slices: int | None = None) -> tuple[Engine, Any]:
@@ -390,14 +387,21 @@ def _read(A: Any, array: Any, name: str, slices: int | None = None) -> tuple[Eng
     wanted = (A.domain if name == "volume" else A.range).shape
     if tuple(np.shape(array)) != wanted:
         raise ValueError(f"`{name}` {shape_fault(tuple(np.shape(array)), wanted, name)}")
-    array = as_dask(array, (-1, -1, "auto"))
+    array = as_dask(array, name, (-1, -1, "auto"))
     if not np.can_cast(array.dtype, engine.dtype, "same_kind"):
         raise TypeError(
             f"`{name}` has the dtype {array.dtype}, which does not convert to the operator's "
             f"{engine.dtype}; convert it, or build the operator on a complex space"
         )
-    slices = slices if slices is None else positive_int(slices, "slices")
-    return engine, array.rechunk({2: slices}) if slices and engine.table.slices else array
+    if slices is not None:
+        positive_int(slices, "slices")
+    return engine, array
+
+
+def _slabs_of(array: Any, engine: Engine, slices: int | None = None) -> Any:
+    """Return a volume, or the sinogram of a stack, in chunks of whole slices."""
+    sizes = math.prod(engine.image.shape[:2]), math.prod(array.shape[:2])
+    return as_slabs(array, slices, max(sizes))
 
 
 def _project(B: Any, volume: Any) -> Any:

@@ -13,15 +13,12 @@ from numpy.testing import assert_array_equal
 
 import odl_pixeldriven as pd
 from odl_pixeldriven import chunked
-from odl_pixeldriven._chunks.store import Store
 from odl_pixeldriven._chunks.tv_tasks import Tasks
 from odl_pixeldriven._compat import as_numpy, tomo
-from odl_pixeldriven._tv.in_memory import Solver
 
 pytestmark = pytest.mark.extras
 dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
-zarr = pytest.importorskip("zarr")
 
 SPACE = cube((12, 11, 26), "float32")
 HELIX = tomo.ConeBeamGeometry(
@@ -48,7 +45,7 @@ def problem(name="cone"):
 
 
 def contents(folder):
-    files = (path for path in folder.rglob("*") if path.is_file())
+    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".lock")
     return {
         path: (hashlib.sha1(path.read_bytes()).digest(), path.stat().st_mtime_ns) for path in files
     }
@@ -108,8 +105,8 @@ def test_goes_on_after_a_kill_in_any_round(tmp_path, monkeypatch):
     options = {"slices": 13, "steps": 6, "ray_weights": data > 0}
     wanted = chunked.reconstruct_tv(A, data, store=tmp_path / "whole", **options).compute()
     for name, calls in (
-        ("norms", 1),
-        ("lanczos", 4),
+        ("squared_norms", 1),
+        ("advance_lanczos", 4),
         ("write_visibility", 1),
         ("denoise", 5),
         ("gradient_step", 3),
@@ -163,6 +160,7 @@ def test_survives_the_loss_of_a_worker(tmp_path):
 
 def test_refuses_other_stores_and_leaves_them_untouched(tmp_path):
     A, data = problem()
+    record = tmp_path / "reconstruct_tv.json"
     given = {"A": A, "sinogram": data, "store": tmp_path, "slices": 13, "steps": 2}
     chunked.reconstruct_tv(**given)
     before, changed = contents(tmp_path), data.copy()
@@ -183,13 +181,12 @@ def test_refuses_other_stores_and_leaves_them_untouched(tmp_path):
     for name, value in others.items():
         with pytest.raises(ValueError, match=f"`store` holds a run for another .*`{name}`"):
             chunked.reconstruct_tv(**(given | {name: value}))
-    for other in tmp_path / "data", tmp_path / ".zgroup":
+    for other in next(tmp_path.glob("data-*")), record:
         with pytest.raises(ValueError, match="holds something else"):
             chunked.reconstruct_tv(**(given | {"store": other}))
     assert contents(tmp_path) == before
-    attributes = (tmp_path / ".zattrs").read_text()
-    (tmp_path / ".zattrs").write_text(attributes.replace('"version": 1', '"version": 2'))
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    record.write_text(record.read_text().replace('"version": 2', '"version": 3'))
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         chunked.reconstruct_tv(**given)
 
 
@@ -206,26 +203,9 @@ def test_goes_on_from_a_store_of_format_1(tmp_path, monkeypatch):
     assert (state["version"], len(state["moves"])) == (1, 3)
     A, data, options = stored_problem()
     found = chunked.reconstruct_tv(A, data, store=tmp_path, steps=8, **options)
-    monkeypatch.setattr(
-        Solver, "_largest_eigenvalue", lambda *_: state["bound"]
-    )  # a run keeps its estimate
+    estimate = "odl_pixeldriven._tv.in_memory.preconditioned_eigenvalue"
+    monkeypatch.setattr(estimate, lambda *_: state["bound"])  # a run keeps its own
     assert_close(found.compute(), pd.reconstruct_tv(A, data, steps=8, **options), 1e-4)
-
-
-def test_stored_arrays_are_zarrs(tmp_path):
-    store, rng = Store(tmp_path), np.random.default_rng(0)
-    store.create("x", (7, 5, 9), (3, 5, 4), "float32")
-    ours, theirs = store["x"], zarr.open_array(str(tmp_path / "x"), mode="r+")
-    wanted = rng.random((7, 5, 9), "float32")
-    wanted[:3, :, :4] = 0
-    ours[3:], theirs[:3, :, 4:] = np.asfortranarray(wanted[3:], float), wanted[:3, :, 4:]
-    assert_array_equal(theirs[:], wanted)
-    for _ in range(30):
-        index = tuple(slice(*sorted(rng.integers(0, n + 1, 2))) for n in wanted.shape)
-        assert_array_equal(ours[index], wanted[index])
-    (tmp_path / "x" / "1.0.1").write_bytes(b"short")
-    with pytest.raises(ValueError, match="`store` is damaged"):
-        ours[:]
 
 
 def test_memory_and_graphs_stay_small(tmp_path):

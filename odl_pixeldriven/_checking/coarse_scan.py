@@ -17,7 +17,6 @@ from .._projectors import Options, make_projector
 from .._sinograms.binning import binned_rays, weighted_binned
 from .._sinograms.margin import enlarged, margins_for
 from .._sinograms.noise import estimate_noise
-from .._tv.coarse import regridded
 from .._tv.in_memory import Solver
 from .._tv.problem import Problem
 from .._tv.stopping import StoppingRule
@@ -167,7 +166,7 @@ def _coarse_image(engine: Engine, rays: Rays, is_stack: bool) -> Grid:
     """Return the image with pixels of the size of the coarse bins. A stack stays one."""
     image = engine.image
     pixels = np.ceil(image.size / bin_widths(image, rays)[0])
-    grid = regridded(image, np.clip(pixels, 1, 2 * PLANAR_BINS).astype(int))
+    grid = image.regridded(np.clip(pixels, 1, 2 * PLANAR_BINS).astype(int))
     if not is_stack:
         return grid
     rows = engine.rays.bins

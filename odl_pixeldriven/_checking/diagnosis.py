@@ -38,7 +38,7 @@ PLATEAU_TEXTURE = 4.0
 LARGEST_FLICKER = 0.1
 #: Misalignment is named if shifts of the views explain this much of the data and of the misfit.
 SHIFT_SIZE = 0.035
-SHIFT_SHARE = 0.4
+SHIFT_SHARE = 0.25
 #: Other centres of rotation are tried up to this fraction of the detector away.
 CENTRE_RANGE = 0.12
 #: The most views that a message lists.

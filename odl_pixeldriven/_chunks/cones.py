@@ -1,12 +1,14 @@
-"""Projecting and backprojecting slabs of volumes whose slices depend on each other."""
+"""Projecting and backprojecting slabs of volumes whose slices depend on each other.
+
+A slab meets only a *window* of the sinogram. Forward, each chunk of the sinogram is the sum over
+the slabs that meet it. Backward, each slab is the sum over the *tiles* of its window.
+"""
 
 import math
-import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
-from typing import Any, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,219 +23,246 @@ from .._operators.engine import Engine, real_parts
 from .._projectors import Options
 from .._projectors.arrays import ALL, Factors, part
 from .slabs import Window, cut, on_this_worker, projector_for, rays_in, window_of
+from .staging import Files, Staged, can_stage, slices_per_chunk
 
-#: Chunks are read anew for each slab if those of one window are larger than so many slabs.
+#: If the chunks that one slab needs are larger than this many slabs, they go through the disk.
 HELD_SLABS = 4
-#: Small chunks make no slab thinner than this. Neighbours read much the same data, each anew.
-THINNEST = 32
-
-#: Returns, for a slab and a part of its window, the data that it needs and what to do with them.
-Term: TypeAlias = Callable[[slice, Window], tuple[Window, Callable[[Any, NDArray], NDArray]]]
-
-
-@dataclass(frozen=True)
-class _Piece:
-    """One slab, and the rays of one window. It holds nothing as large as either."""
-
-    slab: Grid
-    rays: Rays
-    options: Options
-    dtype: np.dtype
-
-    @classmethod
-    def of(cls, engine: Engine, some: slice, window: Window) -> "_Piece":
-        rays = rays_in(engine.rays, window)
-        return cls(engine.image.cut(some), rays, engine.options, engine.dtype)
-
-    def forward(self, shape: tuple[int, ...], place: Window, block: NDArray) -> NDArray:
-        found = np.empty((len(self.rays.origin), *self.rays.bins.shape), self.dtype)
-        self._apply(projector_for(self.slab, self.rays, self.options).forward, block, found)
-        out = np.zeros(shape, self.dtype)
-        out[place.views, :, place.rows] = found
-        return out
-
-    def adjoint(
-        self, some: slice, tile: Window, weights: tuple[Factors, Factors], block: NDArray
-    ) -> NDArray:
-        before = [part(w, tile.views, ALL, tile.rows) for w in weights[0]]
-        back = projector_for(self.slab, self.rays, self.options).back
-        out = np.empty(self.slab.shape, self.dtype)
-        self._apply(lambda given, target: back(given, before, target), block, out)
-        for factor in weights[1]:
-            out /= part(factor, ALL, ALL, some)
-        return out
-
-    def invert(self, tile: Window, choice: Filter, whole: Scan, block: NDArray) -> NDArray:
-        scan, views, _ = whole.needed_for(*tile)
-        scan = replace(scan, gains=scan.gains * np.isin(views, tile.views))
-        out = np.empty(self.slab.shape, self.dtype)
-        self._apply(
-            Inversion(self.slab, scan, choice, on_this_worker(self.options)).apply, block, out
-        )
-        return out
-
-    def _apply(
-        self, function: Callable[[NDArray, NDArray], None], block: NDArray, out: NDArray
-    ) -> None:
-        for given, target in real_parts(np.require(block, self.dtype, "A"), out):
-            function(given, target)
+#: Small chunks make no slab thinner than this, since neighbouring slabs read much the same data.
+THINNEST_SLAB = 32
+#: The slabs of a helix differ in their views rather than their rows, if they meet fewer than this.
+FEW_VIEWS = 0.75
 
 
 def forward(engine: Engine, volume: Any) -> Any:
-    """Return the projections of a Dask array, in about as many chunks as it has slabs."""
+    """Return the projections of a Dask array of slabs, in about as many chunks."""
     arrays = import_extra("dask.array", "dask")
     views, columns, rows = engine.flat_shape
-    ends = np.cumsum([0, *volume.chunks[2]]).tolist()
-    slabs = [
-        (some, window_of(engine.image.cut(some), engine.rays))
-        for some in map(slice, ends, ends[1:])
-    ]
-    # The slabs of a helix differ in their views, and those of a circle in their rows.
-    by_views = np.mean([len(window.views) if window else 0 for _, window in slabs]) < 0.75 * views
+    edges = np.cumsum([0, *volume.chunks[2]]).tolist()
+    slabs = list(map(slice, edges, edges[1:]))
+    windows = [window_of(engine.image.cut(slab), engine.rays) for slab in slabs]
+    by_views = np.mean([len(w.views) if w else 0 for w in windows]) < FEW_VIEWS * views
     length = views if by_views else rows
+    meta = np.empty((0, 0, 0), engine.dtype)
     chunks = []
-    for some in cut(length, -(-length // len(slabs))):
-        own_views, own_rows = (some, slice(0, rows)) if by_views else (slice(0, views), some)
-        shape = (own_views.stop - own_views.start, columns, own_rows.stop - own_rows.start)
+    for piece in cut(length, -(-length // len(slabs))):
+        chunk_views = piece if by_views else slice(0, views)
+        chunk_rows = slice(0, rows) if by_views else piece
+        shape = chunk_views.stop - chunk_views.start, columns, chunk_rows.stop - chunk_rows.start
         terms = []
-        for slab, window in slabs:
-            if window is not None and (shared := window.within(own_views, own_rows)):
-                first, stop = shared.rows.start - own_rows.start, shared.rows.stop - own_rows.start
-                place = Window(shared.views - own_views.start, slice(first, stop))
-                project = partial(_Piece.of(engine, slab, shared).forward, shape, place)
-                meta = np.empty((0, 0, 0), engine.dtype)
+        for slab, window in zip(slabs, windows, strict=True):
+            overlap = window and window.within(chunk_views, chunk_rows)
+            if overlap:
+                project = _Projection(
+                    slab=engine.image.cut(slab),
+                    rays=rays_in(engine.rays, overlap),
+                    options=engine.options,
+                    dtype=engine.dtype,
+                    shape=shape,
+                    window=overlap.relative_to(chunk_views.start, chunk_rows.start),
+                )
                 terms.append(volume[:, :, slab].map_blocks(project, chunks=shape, meta=meta))
-        zeros = arrays.zeros(shape, dtype=engine.dtype, chunks=-1)
-        chunks.append(sum(terms[1:], terms[0]) if terms else zeros)
+        chunks.append(_sum(terms, shape, engine.dtype))
     return arrays.concatenate(chunks, axis=0 if by_views else 2)
 
 
 def adjoint(engine: Engine, sinogram: Any, slices: int | None) -> Any:
     """Return the backprojection of a Dask array."""
-
-    def term(some: slice, tile: Window) -> tuple[Window, Any]:
-        return tile, partial(_Piece.of(engine, some, tile).adjoint, some, tile)
-
-    weights = engine.adjoint_weights, engine.image_weights[1:]
-    return _by_slabs(engine, sinogram, slices, partial(window_of, rays=engine.rays), term, weights)
+    method = _Adjoint(
+        engine.image, engine.rays, engine.options, engine.adjoint_weights, engine.image_weights[1:]
+    )
+    return _by_slabs(engine, method, sinogram, slices, partial(window_of, rays=engine.rays))
 
 
 def invert(engine: Engine, scan: Scan, choice: Filter, sinogram: Any, slices: int | None) -> Any:
     """Return the filtered backprojection of a Dask array."""
     rays, filtered_views, _ = scan.backprojected()
+    # A helix's filter needs all rows at once, so its windows are not cut along them.
+    last_row = 0 if scan.orbit.feed else scan.detector.rays.bins.shape[1] - 1
 
-    def seen(slab: Grid) -> Window | None:
-        if (window := window_of(slab, rays)) is None:
+    def window_on_virtual_detector(slab: Grid) -> Window | None:
+        window = window_of(slab, rays)
+        if window is None:
             return None
-        # The rim's rows repeat the end rows, and a helix's filter needs all rows at once.
         ends = np.subtract([window.rows.start, window.rows.stop - 1], scan.extra_rows[0])
-        first, last = ends.clip(0, 0 if scan.orbit.feed else scan.detector.rays.bins.shape[1] - 1)
-        return Window(np.unique(filtered_views[window.views]), slice(int(first), int(last) + 1))
+        first, last = ends.clip(0, last_row).tolist()
+        return Window(np.unique(filtered_views[window.views]), slice(first, last + 1))
 
-    def term(some: slice, tile: Window) -> tuple[Window, Any]:
-        needed = Window(*scan.needed_for(*tile)[1:])
-        return needed, partial(_Piece.of(engine, some, needed).invert, tile, choice)
+    method = _Inverse(engine.image, scan, choice, engine.options)
+    return _by_slabs(engine, method, sinogram, slices, window_on_virtual_detector)
 
-    return _by_slabs(engine, sinogram, slices, seen, term, scan, 0.5)  # filters pad their tiles
+
+@dataclass(frozen=True, kw_only=True)
+class _Projection:
+    """Projects one slab into a `window` of one chunk of the given `shape`."""
+
+    slab: Grid
+    rays: Rays
+    options: Options
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    window: Window
+
+    def __call__(self, block: NDArray) -> NDArray:
+        projections = np.empty(self.window.shape(self.shape[1]), self.dtype)
+        _apply(projector_for(self.slab, self.rays, self.options).forward, block, projections)
+        out = np.zeros(self.shape, self.dtype)
+        out[self.window.views, :, self.window.rows] = projections
+        return out
+
+
+class _Method(Protocol):
+    """A linear map from a sinogram to a volume, which is a sum over tiles."""
+
+    @property
+    def tile_fraction(self) -> float:
+        """The size of a tile, as a fraction of a slab's."""
+
+    def data_for(self, tile: Window) -> Window:
+        """Return the window of the measured data that a tile needs."""
+
+    def apply(self, slab: slice, tile: Window, data: NDArray, out: NDArray) -> None:
+        """Write a tile's contribution to a slab."""
+
+
+@dataclass(frozen=True)
+class _Adjoint:
+    image: Grid
+    rays: Rays
+    options: Options
+    sinogram_weights: Factors
+    image_weights: Factors
+    tile_fraction = 1.0
+
+    def data_for(self, tile: Window) -> Window:
+        return tile
+
+    def apply(self, slab: slice, tile: Window, data: NDArray, out: NDArray) -> None:
+        weights = [part(factor, tile.views, ALL, tile.rows) for factor in self.sinogram_weights]
+        projector = projector_for(self.image.cut(slab), rays_in(self.rays, tile), self.options)
+        _apply(lambda given, target: projector.back(given, weights, target), data, out)
+        for factor in self.image_weights:
+            out /= part(factor, ALL, ALL, slab)
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    image: Grid
+    scan: Scan
+    choice: Filter
+    options: Options
+    tile_fraction = 0.5  # the filter pads its tiles
+
+    def data_for(self, tile: Window) -> Window:
+        _, views, rows = self.scan.needed_for(*tile)
+        return Window(views, slice(*rows.indices(self.scan.detector.measured.bins.shape[1])[:2]))
+
+    def apply(self, slab: slice, tile: Window, data: NDArray, out: NDArray) -> None:
+        scan, views, _ = self.scan.needed_for(*tile)
+        scan = replace(scan, gains=np.where(np.isin(views, tile.views), scan.gains, 0))
+        inversion = Inversion(self.image.cut(slab), scan, self.choice, on_this_worker(self.options))
+        _apply(inversion.apply, data, out)
+
+
+@dataclass(frozen=True)
+class _SlabSum:
+    """Adds up the contributions of some tiles to one slab."""
+
+    slab: slice
+    tiles: list[Window]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def from_files(self, files: Files, method: _Method) -> NDArray:
+        total = np.zeros(self.shape, self.dtype)
+        term = np.empty_like(total)
+        for tile in self.tiles:
+            method.apply(self.slab, tile, files.read(method.data_for(tile)), term)
+            with np.errstate(all="ignore"):
+                total += term
+        return total
+
+    def from_block(self, block: NDArray, method: _Method) -> NDArray:
+        (tile,) = self.tiles
+        out = np.empty(self.shape, self.dtype)
+        method.apply(self.slab, tile, block, out)
+        return out
 
 
 def _by_slabs(
     engine: Engine,
+    method: _Method,
     sinogram: Any,
     slices: int | None,
-    seen: Callable[[Grid], Window | None],
-    term: Term,
-    common: Any,
-    share: float = 1.0,
+    window_for: Callable[[Grid], Window | None],
 ) -> Any:
-    """Return a volume whose slabs each add up the tiles of their window, one after the other.
-
-    The graph holds once what is `common` to all terms. A tile has about a `share` of a slab's
-    numbers.
-    """
+    """Return the volume whose slabs each add up the tiles of their window."""
     arrays = import_extra("dask.array", "dask")
     *sides, depth = engine.image.shape
-    graphs = import_extra("dask.highlevelgraph", "dask").HighLevelGraph
-    if not slices:  # no larger than Dask would choose
-        usual = arrays.core.normalize_chunks(
-            (-1, -1, "auto"), engine.image.shape, dtype=engine.dtype
-        )
+    if not slices:
         as_chunked = -(-depth // max(sinogram.numblocks[0], sinogram.numblocks[2]))
-        slices = min(max(as_chunked, THINNEST), usual[2][0])
-    name = f"slab-{uuid.uuid4().hex}"
+        slices = min(
+            max(as_chunked, THINNEST_SLAB), slices_per_chunk(math.prod(sides), engine.dtype)
+        )
     slabs = cut(depth, slices)
-    windows = [seen(engine.image.cut(some)) for some in slabs]
-    size = math.prod(sides) * slices
-    # Chunks that wait in memory for the next slab may add up to the whole sinogram.
-    held = max((_held(window, sinogram) for window in windows if window), default=0)
-    anew = held > HELD_SLABS * size and not _is_in_memory(sinogram)
-    tasks: dict[Any, Any] = {f"common-{name}": (import_extra("dask.core", "dask").literal(common),)}
-    inputs = []
-    for k, (some, window) in enumerate(zip(slabs, windows, strict=True)):
-        total: Any = (np.zeros, (*sides, some.stop - some.start), engine.dtype)
-        for n, tile in enumerate(_tiles(window, sinogram, int(share * size)) if window else ()):
-            needed, function = term(some, tile)
-            data = _part(sinogram, needed)
-            inputs += [] if anew else [data]
-            source = (_Reading(data),) if anew else (data.name, 0, 0, 0)
-            tasks[f"sum-{name}", k, n] = total
-            total = _add, function, f"common-{name}", (f"sum-{name}", k, n), source
-        tasks[name, 0, 0, k] = total
-    chunks = (sides[0],), (sides[1],), tuple(some.stop - some.start for some in slabs)
-    graph = graphs.from_collections(name, tasks, dependencies=inputs)
-    return arrays.Array(graph, name, chunks, meta=np.empty((0, 0, 0), engine.dtype))
+    windows = [window_for(engine.image.cut(slab)) for slab in slabs]
+    slab_size = math.prod(sides) * slices
+
+    # Chunks that wait in memory for the next slab could add up to the whole sinogram.
+    held = max((_touched_size(window, sinogram) for window in windows if window), default=0)
+    needs_disk = len(slabs) > 1 and held > HELD_SLABS * slab_size and sinogram.npartitions > 1
+    staged = Staged(sinogram) if needs_disk and can_stage() else None
+    shared = import_extra("dask", "dask").delayed(method, traverse=False)
+    meta = np.empty((0, 0, 0), engine.dtype)
+    chunks = []
+    for slab, window in zip(slabs, windows, strict=True):
+        shape = *sides, slab.stop - slab.start
+        tiles = _tiles(window, sinogram, int(method.tile_fraction * slab_size)) if window else []
+        if staged and window:
+            task = _SlabSum(slab, tiles, shape, engine.dtype).from_files
+            needed = method.data_for(window)
+            terms = [staged.compute_from(needed, task, shared, shape=shape, dtype=engine.dtype)]
+        else:
+            terms = [
+                _as_one_chunk(sinogram, method.data_for(tile)).map_blocks(
+                    _SlabSum(slab, [tile], shape, engine.dtype).from_block,
+                    shared,
+                    chunks=shape,
+                    meta=meta,
+                )
+                for tile in tiles
+            ]
+        chunks.append(_sum(terms, shape, engine.dtype))
+    return arrays.concatenate(chunks, axis=2)
 
 
-def _add(function: Callable[..., NDArray], common: Any, total: NDArray, block: NDArray) -> NDArray:
-    """Add a term. Where Dask nests these tasks, it must finish the `total` before it reads on."""
-    found = function(common, block)
-    with np.errstate(all="ignore"):
-        return np.add(found, total, out=found)
+def _tiles(window: Window, sinogram: Any, size: int) -> list[Window]:
+    """Cut a window by its views, into tiles of about `size` numbers."""
+    rows = window.rows.stop - window.rows.start if window.rows.stop > 1 else sinogram.shape[2]
+    count = max(size // (sinogram.shape[1] * rows), 1)
+    return [Window(window.views[some], window.rows) for some in cut(len(window.views), count)]
 
 
-def _tiles(window: Window, sinogram: Any, size: int) -> Iterator[Window]:
-    """Cut a window the way that the sinogram is chunked, into tiles of about `size` numbers."""
-    views, columns, rows = sinogram.shape
-    chunk = sinogram.chunksize
-    height = window.rows.stop - window.rows.start
-    if chunk[2] < rows:
-        height = min(height, max(size // (min(chunk[0], len(window.views)) * columns), chunk[2]))
-    count = max(size // (columns * max(height, chunk[2]) * chunk[0]), 1) * chunk[0]
-    for some in product(cut(views, count), cut(window.rows.stop, height, window.rows.start)):
-        if tile := window.within(*some):
-            yield tile
-
-
-def _part(sinogram: Any, window: Window) -> Any:
-    """Return a window of a Dask array, as one chunk."""
+def _as_one_chunk(sinogram: Any, window: Window) -> Any:
     first, last = window.views[[0, -1]]
     views = slice(first, last + 1) if last - first < len(window.views) else window.views
     return sinogram[views, :, window.rows].rechunk(-1)
 
 
-def _held(window: Window, sinogram: Any) -> int:
+def _touched_size(window: Window, sinogram: Any) -> int:
     """Return about how many numbers the chunks have that a window touches."""
     views, _, rows = sinogram.chunksize
-    first, stop = (window.rows.start, window.rows.stop)
-    tall = min(((stop - 1) // rows - first // rows + 1) * rows, sinogram.shape[2])
-    return len(np.unique(window.views // views)) * views * sinogram.shape[1] * tall
+    row_chunks = (window.rows.stop - 1) // rows - window.rows.start // rows + 1
+    view_chunks = len(np.unique(window.views // views))
+    return view_chunks * views * sinogram.shape[1] * min(row_chunks * rows, sinogram.shape[2])
 
 
-def _is_in_memory(sinogram: Any) -> bool:
-    """Tell whether an array comes from chunks that this process or a cluster holds."""
-    graph = sinogram.dask
-    roots = (graph.layers[name] for name, needs in graph.dependencies.items() if not needs)
-    firsts = (next(iter(layer.values())) for layer in roots if layer.is_materialized())
-    values = (getattr(first, "value", first) for first in firsts)
-    return any(hasattr(x, "result") or (isinstance(x, np.ndarray) and x.ndim == 3) for x in values)
+def _sum(terms: list[Any], shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    if not terms:
+        return import_extra("dask.array", "dask").zeros(shape, dtype=dtype, chunks=-1)
+    return sum(terms[1:], terms[0])
 
 
-class _Reading:
-    """Computes an array of one chunk within a single task, which shares nothing with others."""
-
-    def __init__(self, array: Any) -> None:
-        self._key = array.name, 0, 0, 0
-        self._graph = dict(array.dask.cull({self._key}))
-
-    def __call__(self) -> NDArray:
-        return import_extra("dask", "dask").get(self._graph, self._key, callbacks=[])
+def _apply(function: Callable[[NDArray, NDArray], None], block: NDArray, out: NDArray) -> None:
+    """Apply a real linear map to an array that may be complex, or of another precision."""
+    for given, target in real_parts(np.require(block, out.dtype, "A"), out):
+        function(given, target)

@@ -1,7 +1,7 @@
 """Slabs of a volume, and the views and rows that each meets."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from .._geometry.grid import Grid
 from .._geometry.rays import Rays
 from .._geometry.steps import FRINGE
 from .._kernels.simd.cpu import chosen_path
+from .._messages import import_extra
 from .._projectors import Options, Projector, make_projector
 
 
@@ -18,6 +19,14 @@ class Window(NamedTuple):
 
     views: NDArray
     rows: slice
+
+    def shape(self, columns: int) -> tuple[int, int, int]:
+        """Return the shape of its data."""
+        return len(self.views), columns, self.rows.stop - self.rows.start
+
+    def relative_to(self, view: int, row: int) -> "Window":
+        """Return it as an index into the part of the sinogram that starts at a view and a row."""
+        return Window(self.views - view, slice(self.rows.start - row, self.rows.stop - row))
 
     def within(self, views: slice, rows: slice) -> "Window | None":
         """Return the part of it that lies in some views and rows, if any."""
@@ -38,17 +47,15 @@ def window_of(slab: Grid, rays: Rays) -> Window | None:
         along = np.abs(rays.axes[:, 1:]) > 0.5
         points = np.concatenate([points, np.where(along, points, nearest)], axis=1)
     with np.errstate(all="ignore"):
-        found, magnification = rays.hits(points)
-    rows = (found[..., 1] - rays.bins.first[1]) / rays.bins.step[1]
+        positions, magnification = rays.hits(points)
+    rows = (positions[..., 1] - rays.bins.first[1]) / rays.bins.step[1]
     known = (magnification > 0).all(axis=1) & np.isfinite(rows).all(axis=1)
     if rays.curvature is not None:
         known &= np.abs(rays.axes[:, 1]).max(axis=1) > 1 - 1e-12
     # A voxel's shadow is as tall as its longest step, which may be one across the slab.
     fringe = FRINGE + np.ptp(rows, axis=1) / min(wider.shape) / 2
-    low, high = (
-        np.where(known, x, end)
-        for x, end in ((rows.min(axis=1) - fringe, 0), (rows.max(axis=1) + fringe, count))
-    )
+    low = np.where(known, rows.min(axis=1) - fringe, 0)
+    high = np.where(known, rows.max(axis=1) + fringe, count)
     views = np.flatnonzero((high >= 0) & (low <= count - 1))
     if not views.size:
         return None
@@ -60,6 +67,12 @@ def window_of(slab: Grid, rays: Rays) -> Window | None:
 def cut(length: int, size: int, start: int = 0) -> list[slice]:
     """Cut a range into equal pieces and a shorter last one, as Zarr wants them."""
     return [slice(n, min(n + size, length)) for n in range(start, length, size)]
+
+
+def current_client() -> Any:
+    """Return the client of Dask's current cluster, or None."""
+    client = getattr(import_extra("dask.base", "dask").get_scheduler(), "__self__", None)
+    return client if hasattr(client, "nthreads") else None
 
 
 def on_this_worker(options: Options) -> Options:

@@ -58,7 +58,6 @@ def over_slabs(
     """Apply ``function(B, data)`` to the slabs of a Dask array: a volume if `project`."""
     domain = engine.setup.domain
     space = engine.setup.range
-    array = array.rechunk({0: -1, 1: -1})
     setup = replace(engine.setup, domain=None, range=None)
     task = _SlabTask(function, setup, Divisible.of(domain), Divisible.of(space), project)
     chunks = (*(space if project else domain).shape[:2], array.chunks[2])

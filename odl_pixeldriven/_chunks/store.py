@@ -1,98 +1,146 @@
-"""The Zarr folder that holds a minimisation, and what makes it safe to go on from."""
+"""The folder that holds a minimisation, and what makes it safe to continue from.
 
+Every version of every variable is a `StoredArray` in a new subfolder, whose name has a random part.
+So no call and no iteration ever writes where another one reads, not even through a worker that
+wakes up late. A small *record* names the current subfolders. It is replaced atomically, after they
+have reached the disk, and all others are then deleted. A lock admits one call at a time.
+"""
+
+import errno
 import json
 import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from .._messages import import_extra
-from .stored_array import StoredArray
+from . import format_1
+from .stored_array import write_atomically
 
 #: The layout of a store. A new layout gets a new number, and `Store.read` a migration.
-FORMAT = 1
-#: The group's attributes hold the state under this key. They are replaced whole, by way of a draft.
-KEY = "odl_pixeldriven.reconstruct_tv"
-ATTRIBUTES = ".zattrs"
-DRAFT = ".zattrs.odl_pixeldriven"
+FORMAT = 2
+RECORD = "reconstruct_tv.json"
+LOCK = "reconstruct_tv.lock"
+_SUBFOLDER = re.compile(r"[a-z_]+-[0-9a-f]{32}")
+
+
+def local_path(path: Any, name: str) -> Path:
+    """Return the absolute form of a path that a user gave."""
+    if re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+:/", os.fspath(path)):
+        raise ValueError(
+            f"`{name}` is {os.fspath(path)!r}, but URLs are not supported; pass a path on a file "
+            "system that all workers can reach"
+        )
+    return Path(path).expanduser().resolve()
+
+
+def require_space(folder: Path, size: float, name: str) -> None:
+    """Refuse to start on `size` bytes if they do not fit into the folder of the argument `name`."""
+    free = shutil.disk_usage(folder).free
+    if size > free:
+        raise OSError(
+            errno.ENOSPC,
+            f"`{name}` needs {size / 1e9:.3g} GB in {str(folder)!r}, where {free / 1e9:.3g} GB are "
+            "free; make room, or choose a folder on a larger disk",
+        )
 
 
 @dataclass(frozen=True)
 class Store:
-    """A group in Zarr's format 2, which all of its releases read, without compression."""
+    """A store's folder."""
 
     path: Path
 
     def read(self) -> dict[str, Any] | None:
-        """Return the state, or None for a folder that is missing or empty. Refuse anything else."""
-        if not self.path.exists() or (self.path.is_dir() and set(os.listdir(self.path)) <= {DRAFT}):
+        """Return the record, or None for a folder that is missing or empty. Refuse any other."""
+        if not self.path.exists():
             return None
         try:
-            state = json.loads((self.path / ATTRIBUTES).read_text("utf-8"))[KEY]
-            version = state["version"]
+            if (self.path / RECORD).exists():
+                record = json.loads((self.path / RECORD).read_text("utf-8"))
+            elif all(map(_is_leftover, os.listdir(self.path))):
+                return None
+            else:
+                record = format_1.read_record(self.path)
+            version = record["version"]
         except (OSError, ValueError, KeyError, TypeError):
             raise ValueError(
                 f"`store` is {str(self.path)!r}, which holds something else than a run of "
                 "`chunked.reconstruct_tv`; choose a folder that is new or empty"
             ) from None
-        if version != FORMAT:
+        if version > FORMAT:
             raise ValueError(
                 f"`store` has the format version {version}, but this release reads up to version "
                 f"{FORMAT}; upgrade odl-pixeldriven"
             )
-        return state
+        return record
 
-    def commit(self, state: dict[str, Any]) -> None:
-        """Replace the state, at one stroke."""
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the store's lock, which the system releases if the process dies."""
+        filelock = import_extra("filelock", "dask")
+        self.read()  # a folder that holds something else must not get a lock file
         self.path.mkdir(parents=True, exist_ok=True)
-        (self.path / DRAFT).write_text(json.dumps({KEY: state | {"version": FORMAT}}), "utf-8")
-        (self.path / DRAFT).replace(self.path / ATTRIBUTES)
+        lock = filelock.FileLock(self.path / LOCK)
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise RuntimeError(
+                f"`store` is {str(self.path)!r}, which another call is using; wait for that one, "
+                "or choose another folder"
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
 
-    def create(
-        self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any
-    ) -> None:
-        """Make an array of zeros, in place of any that is there."""
-        zarr = import_extra("zarr", "dask")
-        (self.path / ".zgroup").write_text('{"zarr_format": 2}', "utf-8")
-        options = {
-            "shape": shape,
-            "chunks": chunks,
-            "dtype": dtype,
-            "fill_value": 0,
-            "compressor": None,
-        }
-        version = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}
-        zarr.open_array(str(self.path / name), mode="w", **options, **version)
+    def new_folder(self, name: str) -> Path:
+        """Make the subfolder for a new version of a variable."""
+        folder = self.path / f"{name}-{uuid.uuid4().hex}"
+        folder.mkdir()
+        return folder
 
-    def __getitem__(self, name: str) -> StoredArray:
-        return StoredArray(self.path / name)
+    def commit(self, record: dict[str, Any], keep: tuple[Path | None, ...] = ()) -> None:
+        """Replace the record, and delete the subfolders that neither it nor `keep` names."""
+        names = set(record["arrays"].values())
+        for name in names:
+            _sync_folder(self.path / name)
+        _sync_folder(self.path)
+        write_atomically(
+            self.path / RECORD, json.dumps(record | {"version": FORMAT}).encode(), True
+        )
+        _sync_folder(self.path)
+        for path in self.path.iterdir():
+            if path.name in format_1.FILES:
+                path.unlink()
+            elif _is_array(path.name) and path.name not in names and path not in keep:
+                shutil.rmtree(path, ignore_errors=True)
 
-
-def checksum(array: Any) -> Any:
-    """Return a lazy number that tells Dask arrays apart by their values, in any chunks."""
-    rng = np.random.default_rng(0)
-    keys = [rng.bit_generator.random_raw(n) | 1 for n in array.shape]
-    ones = ((1,) * n for n in array.numblocks)
-    return array.map_blocks(_checksum_of, keys, chunks=tuple(ones), dtype=np.uint64).sum()
-
-
-def _checksum_of(block: NDArray, keys: list[NDArray], block_info: Any = None) -> NDArray:
-    """Add up the values' bits, each times a key for every one of its indices, modulo 2⁶⁴."""
-    first, second, third = (
-        key[slice(*ends)] for key, ends in zip(keys, block_info[0]["array-location"], strict=True)
-    )
-    planes = [(plane.astype("float32").view(np.uint32) @ third) @ second for plane in block]
-    return np.reshape(np.array(planes, np.uint64) @ first, (1, 1, 1))
+    def size(self) -> int:
+        """Return the bytes that the arrays take up."""
+        folders = (path for path in self.path.iterdir() if _is_array(path.name))
+        return sum(file.stat().st_size for folder in folders for file in folder.iterdir())
 
 
-def summary(*arrays: Any) -> list[float]:
-    """Return a few numbers that tell arrays apart, but not their rounding on different CPUs."""
-    flat = (np.ravel(np.asarray(0 if x is None else x, float)) for x in arrays)
-    return [
-        float(y)
-        for x in flat
-        for y in (np.linalg.norm(x), np.linalg.norm(x) + x @ np.cos(np.arange(len(x)) ** 2) / 2)
-    ]
+def _is_array(name: str) -> bool:
+    return bool(_SUBFOLDER.fullmatch(name)) or name in format_1.ARRAYS
+
+
+def _is_leftover(name: str) -> bool:
+    """Tell whether a call that died before its first record may have left this file."""
+    return name in (LOCK, format_1.DRAFT) or name.startswith(f"{RECORD}.")
+
+
+def _sync_folder(path: Path) -> None:
+    """Make the names in a folder survive a power failure. Windows needs no such step."""
+    if os.name == "posix":
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

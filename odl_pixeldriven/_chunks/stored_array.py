@@ -1,12 +1,14 @@
-"""Reading and writing an uncompressed Zarr array, whose chunks are plain files of numbers.
+"""An array on disk, as a folder of chunks that are written once and never changed.
 
-Zarr itself copies each chunk several times, and writes it to a new file, which takes about as long
-as the projections of a step. Nothing here is atomic: no task reads what its own round writes.
+Each chunk is a plain file of numbers in C order, named by its indices. It gets its name only when
+it is complete, so a file is either whole or absent, and an absent one is an error.
 """
 
-import json
+import math
 import os
+import uuid
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import TypeAlias
@@ -17,75 +19,111 @@ from numpy.typing import NDArray
 Index: TypeAlias = slice | tuple[slice, ...]
 
 
+@dataclass(frozen=True)
 class StoredArray:
-    """An array of Zarr's format 2. Chunks that were never written hold zeros."""
+    """The array in the folder `path`; or zeros, if that is None."""
 
-    def __init__(self, path: Path) -> None:
-        layout = json.loads((path / ".zarray").read_text("utf-8"))
-        self._path = path
-        self._chunk = tuple(layout["chunks"])
-        self.shape = tuple(layout["shape"])
-        self.dtype = np.dtype(layout["dtype"])
-        self.ndim = len(self.shape)
+    path: Path | None
+    shape: tuple[int, ...]
+    chunk_shape: tuple[int, ...]
+    dtype: np.dtype
+    durable: bool = False  #: whether a write returns only when the numbers are on the disk
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
 
     def __getitem__(self, index: Index) -> NDArray:
         ranges = self._ranges(index)
-        buffer = np.empty(self._chunk, self.dtype)
-        out = np.empty([len(some) for some in ranges], self.dtype)
-        for path, there, here in self._chunks(ranges):
-            direct = out[here].shape == self._chunk and out[here].flags.c_contiguous
-            _read(path, target := out[here] if direct else buffer)
-            if not direct:
-                out[here] = target[there]
+        shape = [len(each) for each in ranges]
+        if self.path is None:
+            return np.zeros(shape, self.dtype)
+        out = np.empty(shape, self.dtype)
+        buffer = np.empty(self.chunk_shape, self.dtype)
+        for path, in_chunk, in_array in self._chunks(ranges):
+            target = out[in_array]
+            if target.shape == self.chunk_shape and target.flags.c_contiguous:
+                read_exactly(path, target)
+            else:
+                read_exactly(path, buffer)
+                target[...] = buffer[in_chunk]
         return out
 
     def __setitem__(self, index: Index, values: NDArray) -> None:
-        """Write whole chunks, or at the array's ends all that they hold."""
+        """Write whole chunks. Those at the array's ends are padded."""
         ranges = self._ranges(index)
-        buffer = np.zeros(self._chunk, self.dtype)
-        for some, size, length in zip(ranges, self._chunk, self.shape, strict=True):
-            assert some.start % size == 0
-            assert some.stop % size == 0 or some.stop == length
-        for path, there, here in self._chunks(ranges):
-            chunk = values[here]
-            whole = chunk.shape == self._chunk and chunk.dtype == self.dtype
-            if not (whole and chunk.flags.c_contiguous):
-                buffer[there], chunk = chunk, buffer
-            with open(path, "wb", opener=_in_place) as file:
-                file.write(chunk.data)
+        for each, size, length in zip(ranges, self.chunk_shape, self.shape, strict=True):
+            assert each.start % size == 0
+            assert each.stop % size == 0 or each.stop == length
+        buffer = np.zeros(self.chunk_shape, self.dtype)
+        for path, in_chunk, in_array in self._chunks(ranges):
+            chunk = values[in_array]
+            is_whole = chunk.shape == self.chunk_shape and chunk.dtype == self.dtype
+            if not (is_whole and chunk.flags.c_contiguous):
+                buffer[in_chunk] = chunk
+                chunk = buffer
+            write_atomically(path, chunk.data, self.durable)
+
+    def verify(self) -> None:
+        """Raise an error unless all chunks are there, at their full size."""
+        if self.path is None:
+            return
+        size = math.prod(self.chunk_shape) * self.dtype.itemsize
+        for path, _, _ in self._chunks(self._ranges(())):
+            if not path.is_file() or path.stat().st_size != size:
+                raise _missing(path)
 
     def _ranges(self, index: Index) -> list[range]:
-        given = index if isinstance(index, tuple) else (index,)
-        given += (slice(None),) * (self.ndim - len(given))
-        return [range(length)[some] for length, some in zip(self.shape, given, strict=True)]
+        slices = index if isinstance(index, tuple) else (index,)
+        slices += (slice(None),) * (self.ndim - len(slices))
+        return [range(length)[each] for length, each in zip(self.shape, slices, strict=True)]
 
     def _chunks(self, ranges: list[range]) -> Iterator[tuple[Path, tuple, tuple]]:
-        """Yield each chunk's file, the part of it that lies in the ranges, and where it lies."""
-        for parts in product(*map(_parts, ranges, self._chunk)):
-            numbers, there, here = zip(*parts, strict=True)
-            yield self._path / ".".join(map(str, numbers)), there, here
+        """Yield each chunk's file, and its overlap with the ranges as an index into either."""
+        assert self.path is not None
+        for overlaps in product(*map(_overlaps, ranges, self.chunk_shape)):
+            numbers, in_chunk, in_array = zip(*overlaps, strict=True)
+            yield self.path / ".".join(map(str, numbers)), in_chunk, in_array
 
 
-def _parts(some: range, size: int) -> Iterator[tuple[int, slice, slice]]:
-    for n in range(some.start // size, -(-some.stop // size) if some else 0):
-        first, stop = max(some.start, n * size), min(some.stop, (n + 1) * size)
-        yield (
-            n,
-            slice(first - n * size, stop - n * size),
-            slice(first - some.start, stop - some.start),
-        )
+def _overlaps(wanted: range, size: int) -> Iterator[tuple[int, slice, slice]]:
+    for number in range(wanted.start // size, -(-wanted.stop // size) if wanted else 0):
+        offset = number * size
+        start, stop = max(wanted.start, offset), min(wanted.stop, offset + size)
+        in_chunk = slice(start - offset, stop - offset)
+        yield number, in_chunk, slice(start - wanted.start, stop - wanted.start)
 
 
-def _read(path: Path, out: NDArray) -> None:
+def read_exactly(path: Path, out: NDArray, offset: int = 0) -> None:
+    """Fill a contiguous array from a file, from a byte `offset` on."""
     try:
         with path.open("rb") as file:
+            file.seek(offset)
             count = file.readinto(out.data)
     except FileNotFoundError:
-        out[...], count = 0, out.nbytes
+        raise _missing(path) from None
     if count != out.nbytes:
-        raise ValueError(f"`store` is damaged, since {str(path)!r} is cut short; use a new folder")
+        raise _missing(path)
 
 
-def _in_place(path: str, flags: int) -> int:
-    """Open a file without emptying it, so that the system keeps its pages."""
-    return os.open(path, flags & ~os.O_TRUNC, 0o666)
+def write_atomically(path: Path, content: bytes | memoryview, durable: bool) -> None:
+    """Write a file under another name, and then rename it. Its folder must exist."""
+    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.draft")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _missing(path: Path) -> ValueError:
+    return ValueError(
+        f"`store` is damaged, deleted, or has been run further: {str(path)!r} is missing or cut "
+        "short. Save a result elsewhere before you use its store again, make sure that all workers "
+        "reach the folder, and replace a damaged store by a new one"
+    )

@@ -32,6 +32,11 @@ class Grid:
         first = np.r_[self.first[:-1], self.first[-1] + start * self.step[-1]]
         return Grid(first, self.step, (*self.shape[:-1], stop - start))
 
+    def regridded(self, shape: NDArray) -> "Grid":
+        """Return a grid of another shape that covers the same region."""
+        step = self.size / shape
+        return Grid(self.first + (step - self.step) / 2, step, tuple(shape.tolist()))
+
     def mesh(self) -> tuple[NDArray, ...]:
         """Return the centres along all axes, shaped to broadcast against each other."""
         return np.ix_(*(self.centres(axis) for axis in range(len(self.shape))))

@@ -28,6 +28,7 @@ class Settings:
     stopping: StoppingRule
     x0: Any
     callback: Callable[[Any], object] | None
+    always_slack: bool = False  #: for any `ray_weights`, as in a store of format 1
 
 
 def read_settings(
@@ -74,16 +75,22 @@ def problem_for(engine: Engine, data: Any, ray_weights: Any, settings: Settings)
     if options.period:
         options = replace(options, period=period_of(enlarged(engine.image, margins), engine.scan))
 
-    range_weights = [engine.by_view(factor) for factor in engine.sinogram_weights[1:]]
-    ray_factors = [factor for factor in range_weights if factor[0].size > 1]
+    factors = [engine.by_view(factor) for factor in engine.sinogram_weights[1:]]
+    view_weights = [factor for factor in factors if factor[0].size == 1]
+    ray_factors = [factor for factor in factors if factor[0].size > 1]
     if ray_weights is not None:
-        ray_factors.append(ray_weights)
+        # Weights per view need no slack variable, which would slow down the convergence.
+        if math.prod(ray_weights.shape[1:]) == 1 and not settings.always_slack:
+            view_weights.append(np.asarray(ray_weights / ray_weights.max(), float))
+        else:
+            ray_factors.append(ray_weights)
     return Problem(
         image=engine.image,
         rays=engine.rays,
         options=options,
         data=data,
-        view_weights=[factor for factor in range_weights if factor[0].size == 1],
+        view_weights=view_weights,
+        user_weights=ray_weights,
         ray_factors=ray_factors,
         largest_ray_weight=math.prod(float(factor.max()) for factor in ray_factors),
         weight=weight,

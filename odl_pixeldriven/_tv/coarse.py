@@ -3,8 +3,12 @@
 On measured data, the slowest components to converge are wide and smooth, such as the part of a
 truncated object that lies outside the field of view. A coarse grid finds those at a fraction of the
 cost. Its dual variable matters as much as its image: from the image alone, or from that of FBP,
-the iteration takes as long as from zero. Images and stacks use this start. Cone beam scans gained
-nothing from it, whether simulated or measured.
+the iteration takes as long as from zero.
+
+Images and stacks always use this start. Other volumes gain only if they have a wide margin.
+
+A wide margin is solved on the coarse grid alone, but for a rim. Its projections are then a fixed
+background, which is subtracted from the data. Few views see it, so it has no fine detail to lose.
 """
 
 import math
@@ -17,6 +21,7 @@ from .._geometry.grid import Grid
 from .._geometry.table import Table
 from .._parallel.threads import by_rows
 from .._sinograms.binning import binned_rays, weighted_binned
+from .._sinograms.margin import enlarged
 from .problem import Problem
 from .stopping import StoppingRule
 
@@ -28,24 +33,34 @@ FEWEST_ACROSS = 32
 SMALLEST_IMAGE = 2**16
 #: A more accurate coarse solution would be no better as a start.
 COARSE_STOPPING = StoppingRule(iterations=80, tolerance=0.01)
+#: The rim of the margin that is solved on the fine grid too, in coarse pixels.
+RIM = 4
+#: A margin is wide if the image with it has this many times the pixels of that with the rim.
+WIDE_MARGIN = 1.5
 
 
-def coarsened(problem: Problem, table: Table, data_scale: float, threads: int) -> Problem | None:
+def coarsened(
+    problem: Problem, table: Table, data_scale: float, has_start: bool, threads: int
+) -> Problem | None:
     """Return the problem on a coarser grid, its data divided by `data_scale`, if that pays."""
     image = problem.image
     is_planar = len(table.shape) == 2
-    is_wide = min(table.shape) >= COARSENING * FEWEST_ACROSS
-    if not (is_planar and is_wide and math.prod(image.shape) >= SMALLEST_IMAGE):
+    is_large = math.prod(problem.grid.shape) >= SMALLEST_IMAGE
+    is_large &= min(image.shape[:2]) >= COARSENING * FEWEST_ACROSS
+    if not (is_large and (_has_wide_margin(problem) or (is_planar and not has_start))):
         return None
 
-    pixel_factors = np.ones(len(image.shape), int)
-    pixel_factors[:2] = COARSENING
-    grid = regridded(image, np.round(image.shape / pixel_factors).astype(int))
+    # A stack keeps its slices and its rows, and so does any other thin volume.
+    is_coarsened = np.array(image.shape) >= COARSENING * FEWEST_ACROSS / 2
+    is_coarsened[2:] &= not is_planar
+    pixel_factors = np.where(is_coarsened, COARSENING, 1)
+    grid = image.regridded(np.round(image.shape / pixel_factors).astype(int))
 
-    bins = problem.rays.bins.shape
+    bins = np.array(problem.rays.bins.shape)
     bin_factors = np.ones(len(bins), int)
-    bins_per_coarse_pixel = COARSENING * table.steps.typical[0]
-    bin_factors[0] = max(min(bins_per_coarse_pixel + 0.5, bins[0] // FEWEST_ACROSS), 1)
+    for axis, bins_per_pixel in enumerate(table.steps.typical):
+        wanted = pixel_factors[2 * axis] * bins_per_pixel + 0.5
+        bin_factors[axis] = max(min(wanted, bins[axis] // FEWEST_ACROSS), 1)
     rays = binned_rays(problem.rays, bin_factors)
     data = np.empty((len(problem.data), *rays.bins.shape), problem.dtype)
     weights = np.empty_like(data)
@@ -64,15 +79,25 @@ def coarsened(problem: Problem, table: Table, data_scale: float, threads: int) -
         data=data,
         ray_factors=[weights] if problem.ray_factors else [],
         largest_ray_weight=1.0,
+        user_weights=None,
+        background=None,
         weight=problem.weight * _tv_factor(image) / _tv_factor(grid),
         margins=np.round(problem.margins / pixel_factors[:, None]).astype(int),
     )
 
 
-def regridded(image: Grid, shape: NDArray) -> Grid:
-    """Return a grid of another shape that covers the same region."""
-    step = image.size / shape
-    return Grid(image.first + (step - image.step) / 2, step, tuple(shape.tolist()))
+def margins_to_refine(fine: Problem, coarse: Problem) -> tuple[NDArray, NDArray]:
+    """Return the part of the margins to solve on the fine grid, in fine and in coarse pixels."""
+    if not _has_wide_margin(fine):
+        return fine.margins, coarse.margins
+    ratios = (coarse.image.step / fine.image.step)[:, None]
+    rim = np.minimum(coarse.margins, np.round(RIM * COARSENING / ratios).astype(int))
+    return np.round(rim * ratios).astype(int), rim
+
+
+def _has_wide_margin(problem: Problem) -> bool:
+    with_rim = enlarged(problem.image, np.minimum(problem.margins, RIM * COARSENING))
+    return math.prod(problem.grid.shape) >= WIDE_MARGIN * math.prod(with_rim.shape)
 
 
 def _tv_factor(image: Grid) -> float:

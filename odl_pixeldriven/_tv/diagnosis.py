@@ -8,6 +8,7 @@ import numpy as np
 from .._messages import ScanWarning, warn
 from .._sinograms.margin import margins_for
 from .problem import Norms, Problem
+from .stopping import FEWEST_ITERATIONS
 from .weight import relative_noise
 
 #: The attenuation of whatever lies outside the image piles up in its outermost pixels. A face shows
@@ -26,7 +27,7 @@ REGULARISATION_BIAS = 2.0
 NOISE_ALLOWANCE = 2.0
 
 
-def warn_if_truncated(problem: Problem, scaled_image: Any) -> bool:
+def _warn_if_truncated(problem: Problem, scaled_image: Any) -> bool:
     """Warn if an image without a margin has a bright rim, and tell whether it has."""
     for axis, count in enumerate(scaled_image.shape):
         depth = max(count // LAYER_DEPTH, 2)
@@ -38,7 +39,7 @@ def warn_if_truncated(problem: Problem, scaled_image: Any) -> bool:
         bright = faces > np.maximum(FACE_CONTRAST * interior, FACE_LEVEL)
         if not bright.any():
             continue
-        margins = margins_for(problem.image, problem.rays, problem.data, *problem.ray_factors[-1:])
+        margins = margins_for(problem.image, problem.rays, problem.data, problem.user_weights)
         if margins[axis, bright].any():
             warn(
                 f"The object reaches past the image along axis {axis}, and this truncation makes "
@@ -49,15 +50,14 @@ def warn_if_truncated(problem: Problem, scaled_image: Any) -> bool:
     return False
 
 
-def warn_if_unexplained(problem: Problem, norms: Norms, residual_norm: float) -> None:
+def _warn_if_unexplained(problem: Problem, norms: Norms, residual_norm: float) -> None:
     """Warn if the final residual is far larger than the noise and the regularisation explain."""
     relative_residual = residual_norm / norms.data
     pixels = np.median(problem.image.shape)
     explained = MODEL_ERROR + REGULARISATION_BIAS * math.sqrt(problem.weight / pixels)
     if relative_residual <= explained:
         return
-    weights = problem.ray_factors[-1] if problem.ray_factors else None
-    noise = relative_noise(problem.data, weights)
+    noise = relative_noise(problem.data, problem.user_weights)
     if relative_residual > math.hypot(explained, NOISE_ALLOWANCE * noise):
         remedy = "`check_scan` names the likely cause"
         if problem.nonnegative:
@@ -67,3 +67,17 @@ def warn_if_unexplained(problem: Problem, norms: Norms, residual_norm: float) ->
             f"noise and the weight account for, so it is probably wrong; {remedy}",
             ScanWarning,
         )
+
+
+def warn_of_faults(
+    problem: Problem,
+    norms: Norms,
+    scaled_image: Any,
+    residual_norm: float,
+    iterations: int,
+    has_margin: bool,
+) -> None:
+    """Give the first of the warnings that applies to a finished reconstruction."""
+    is_truncated = not has_margin and _warn_if_truncated(problem, scaled_image)
+    if not is_truncated and iterations >= FEWEST_ITERATIONS:
+        _warn_if_unexplained(problem, norms, residual_norm)

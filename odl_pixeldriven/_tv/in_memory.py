@@ -2,21 +2,46 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._operators.norm import inner, largest_eigenvalue
+from .._checks import free_memory
+from .._operators.norm import inner
 from .._parallel.threads import by_rows
 from .._projectors import Projector, make_projector
 from .._projectors.arrays import part
 from .._sinograms.margin import inner_part
-from .._sinograms.ramp import cosine_filtered
-from .coarse import COARSE_STOPPING, coarsened, resampled
-from .primal_dual import LANCZOS_ITERATIONS, lanczos_start, relative_update
+from .coarse import COARSE_STOPPING, coarsened, margins_to_refine, resampled
+from .eigenvalue import preconditioned_eigenvalue
+from .primal_dual import relative_update
 from .problem import Norms, Problem
 from .stopping import visibility
+
+#: With fewer slices than this, the loops along the last axis would be too short for the processor's
+#: vectors. The last two axes of all arrays are then swapped in memory.
+THIN_VOLUME = 24
+#: The volumes and sinograms that the solver allocates, the result included.
+VOLUMES = 7.25
+SINOGRAMS = 2
+
+
+def require_memory(
+    image_shape: tuple[int, ...], data_shape: tuple[int, ...], dtype: Any, with_data: bool = False
+) -> None:
+    """Refuse a problem that does not fit in memory; `with_data`, if those are still to be read."""
+    sinograms = SINOGRAMS + 1 if with_data else SINOGRAMS
+    numbers = VOLUMES * math.prod(image_shape) + sinograms * math.prod(data_shape)
+    needed = numbers * np.dtype(dtype).itemsize
+    free = free_memory()
+    if needed > free:
+        raise MemoryError(
+            f"`reconstruct_tv` needs {needed / 1e9:.3g} GB for {image_shape} pixels, where "
+            f"{free / 1e9:.3g} GB are free; use `chunked.reconstruct_tv`, which works slab by "
+            "slab, or bin the data"
+        )
 
 
 class Solver:
@@ -25,87 +50,69 @@ class Solver:
     def __init__(self, problem: Problem, projector: Projector) -> None:
         """Compute the problem's `norms`, given the `projector` of the image without margins."""
         self._problem = problem
-        self._grid = problem.grid
-        self._inner = inner_part(problem.margins)
-        self._dtype = problem.dtype
-        self._threads = projector.threads
-        #: Work space for projections, and for whatever is to be backprojected.
-        self._sinogram = np.empty(problem.data.shape, self._dtype)
-        projector.forward(np.ones(problem.image.shape, self._dtype), self._sinogram)
-        self.norms = Norms(self._norm(self._sinogram.__getitem__), self._norm(problem.valid_data))
-        if problem.margins.any():
-            projector = make_projector(self._grid, problem.rays, problem.options)
         self._projector = projector
+        self._threads = projector.threads
+        shape = problem.image.shape
+        self._is_thin = len(shape) == 3 and shape[2] < min(THIN_VOLUME, shape[1])
+        #: Work space for projections, and for whatever is to be backprojected.
+        self._sinogram = self._zeros(problem.data.shape)
+        projector.forward(self._zeros(shape) + 1, self._sinogram)
+        self.norms = Norms(self._norm(self._sinogram.__getitem__), self._norm(problem.valid_data))
         #: The relative update of the image in each iteration so far.
         self.updates: list[float] = []
+        #: The weighted norm of the residual in the latest iteration.
+        self.residual_norm = self.norms.data
 
-    def start(self, x0: NDArray | None = None) -> None:
+    def start(self, x0: NDArray | None = None, *, from_coarse_grid: bool = False) -> None:
         """Choose the step sizes, and initialise the variables."""
+        coarse = self._solve_on_coarse_grid(x0 is not None) if from_coarse_grid else None
+        if coarse is not None:
+            self._fix_outer_margin(coarse)
         problem = self._problem
-        shape = self._grid.shape
+        grid = problem.grid
+        if problem.margins.any():
+            require_memory(grid.shape, (0,), problem.dtype)
+            self._projector = make_projector(grid, problem.rays, problem.options)
         ramp = problem.ramp(self._projector.table.steps)
-        eigenvalue = self._largest_eigenvalue(ramp, problem.operator_scale(self.norms))
+        scale = problem.operator_scale(self.norms)
+        eigenvalue = preconditioned_eigenvalue(
+            problem, self._projector, ramp, scale, self._sinogram
+        )
         self.method = problem.method(self.norms, ramp, eigenvalue)
         self._visibility = self._pixel_visibility()
 
-        self.x = np.zeros(shape, self._dtype)
-        self._relaxed = np.zeros(shape, self._dtype)
-        self._noisy = np.zeros(shape, self._dtype)
-        if x0 is not None:
-            self._relaxed[...] = np.pad(x0 / self.method.image_scale, problem.margins, "edge")
-        self._dual = np.zeros(self._sinogram.shape, self._dtype)
-        self._slack = np.zeros_like(self._dual) if self.method.has_slack else self._dual
-        volume = shape if len(shape) == 3 else (shape[0], 1, shape[1])
+        self.x, self._relaxed, self._noisy = (self._zeros(grid.shape) for _ in range(3))
+        self._dual = self._zeros(problem.data.shape)
+        self._slack = self._zeros(problem.data.shape) if self.method.has_slack else self._dual
+        volume = self._in_memory_order(self.x).shape
         along_columns = volume if volume[1] > 1 else (1, 1, volume[2])
         self._tv_dual = (
-            np.zeros(volume, self._dtype),
-            np.zeros(along_columns, self._dtype),
-            np.zeros(volume, self._dtype),
+            np.zeros(volume, problem.dtype),
+            np.zeros(along_columns, problem.dtype),
+            np.zeros(volume, problem.dtype),
         )
-
-    def start_from_coarse_grid(self) -> None:
-        """Set the variables to the solution on a coarser grid, if that pays."""
-        fine = self._problem
-        method = self.method
-        problem = coarsened(fine, self._projector.table, method.image_scale, self._threads)
-        if problem is None:
-            return
-        coarse = Solver(problem, make_projector(problem.image, problem.rays, problem.options))
-        if not all(coarse.norms):
-            return
-        coarse.start()
-        COARSE_STOPPING.run(coarse.iterate, coarse.updates)
-        scale = coarse.method.image_scale
-
-        def interpolate_image(rows: slice) -> None:
-            self._relaxed[rows] = resampled(coarse.x, coarse._grid, self._grid, rows) * scale
-
-        def interpolate_dual(views: slice) -> None:
-            dual = resampled(coarse._dual[views], problem.rays.bins, fine.rays.bins)
-            dual *= scale * coarse.method.operator_scale / method.operator_scale
-            if method.has_slack:  # at the minimiser, the slack is (1 - w) times the residual
-                weights = fine.ray_weights(views)
-                residual = self._sinogram[views]
-                residual -= fine.valid_data(views) / method.image_scale
-                self._slack[views] = residual * (1 - weights) / method.operator_scale
-                dual = np.where(weights > 0, dual, 0)
-            self._dual[views] = dual
-
-        self._by_rows(interpolate_image, self.x)
-        if method.has_slack:
-            self._projector.forward(self._relaxed, self._sinogram)
-        self._by_rows(interpolate_dual, self._sinogram)
+        if coarse is not None:
+            self._interpolate_from(coarse)
+        if x0 is not None:
+            scaled = x0 / self.method.image_scale
+            if coarse is None:
+                self._relaxed[...] = np.pad(scaled, problem.margins, "edge")
+            self._relaxed[inner_part(problem.margins)] = scaled
+        if self.method.has_slack and (coarse is not None or x0 is not None):
+            self._start_slack()
 
     def iterate(self, iteration: int) -> None:
         """Do one iteration, and append its relative update to `updates`."""
         method = self.method
+        problem = self._problem
 
-        def dual_step(views: slice) -> None:
-            method.dual_step(
+        def dual_step(views: slice) -> float:
+            return method.dual_step(
                 iteration,
                 self._sinogram[views],
-                self._problem.valid_data(views),
-                self._problem.ray_weights(views),
+                problem.valid_data(views),
+                problem.ray_weights(views),
+                [part(weights, views) for weights in problem.view_weights],
                 self._dual[views],
                 self._slack[views],
             )
@@ -114,28 +121,96 @@ class Solver:
             self._noisy[rows] += self._relaxed[rows]
 
         def relax(rows: slice) -> NDArray:
-            return method.relax(
-                iteration, self.x[rows], self._relaxed[rows], self._visibility[rows]
-            )
+            arrays = self.x, self._relaxed, self._visibility
+            return method.relax(iteration, *(self._in_memory_order(a[rows]) for a in arrays))
 
         self._projector.forward(self._relaxed, self._sinogram)
-        self._by_rows(dual_step, self._sinogram)
+        self.residual_norm = math.sqrt(self._by_rows(dual_step, self._sinogram))
         self._backproject(method.backprojection_factor(iteration), self._noisy)
         self._by_rows(add_relaxed, self.x)
-        method.denoise(iteration, self._noisy, self._tv_dual, self.x, self._threads)
+        noisy, x = self._in_memory_order(self._noisy), self._in_memory_order(self.x)
+        axes = (0, 2, 1) if self._is_thin or self.x.ndim == 2 else (0, 1, 2)
+        method.denoise(iteration, noisy, self._tv_dual, x, axes, self._threads)
         self.updates.append(relative_update(self._by_rows(relax, self.x)))
-
-    def residual_norm(self) -> float:
-        """Return the weighted norm of the data less the projections of the image."""
-        self._projector.forward(self.x, self._sinogram)
-        scale = self.method.image_scale
-        return self._norm(
-            lambda views: self._problem.valid_data(views) - scale * self._sinogram[views]
-        )
 
     def write_image(self, out: NDArray) -> None:
         """Write the image without its margins, in the user's unit."""
-        np.multiply(self.x[self._inner], self.method.image_scale, out=out, casting="same_kind")
+        image = self.x[inner_part(self._problem.margins)]
+        np.multiply(image, self.method.image_scale, out=out, casting="same_kind")
+
+    def _solve_on_coarse_grid(self, has_start: bool) -> "Solver | None":
+        """Return a finished solver on a coarser grid, if that pays. Its unit is the scaled one."""
+        image_scale = self.norms.data / self.norms.ones
+        table = self._projector.table
+        problem = coarsened(self._problem, table, image_scale, has_start, self._threads)
+        if problem is None:
+            return None
+        coarse = Solver(problem, make_projector(problem.image, problem.rays, problem.options))
+        if not all(coarse.norms):
+            return None
+        coarse.start(from_coarse_grid=True)
+        COARSE_STOPPING.run(coarse.iterate, coarse.updates)
+        return coarse
+
+    def _fix_outer_margin(self, coarse: "Solver") -> None:
+        """Narrow wide margins to a rim, and keep the coarse solution for all that lies beyond."""
+        fine = self._problem
+        margins, coarse_margins = margins_to_refine(fine, coarse._problem)
+        if (margins == fine.margins).all():
+            return
+        exterior = coarse.x * coarse.x.dtype.type(coarse.method.image_scale)
+        exterior[inner_part(coarse._problem.margins - coarse_margins)] = 0
+        projections = coarse._sinogram
+        coarse._projector.forward(exterior, projections)
+        if coarse._problem.background is not None:
+            projections += coarse._problem.background
+        background = self._zeros(fine.data.shape)
+        image_scale = self.norms.data / self.norms.ones
+
+        def interpolate(views: slice) -> None:
+            values = resampled(projections[views], coarse._problem.rays.bins, fine.rays.bins)
+            background[views] = values * image_scale
+
+        self._by_rows(interpolate, background)
+        self._problem = replace(fine, margins=margins, background=background)
+
+    def _interpolate_from(self, coarse: "Solver") -> None:
+        """Take the image and the dual variable from a solution on a coarser grid."""
+        fine = self._problem
+        grids = coarse._problem.grid, fine.grid
+        scale = coarse.method.image_scale
+        dual_scale = scale * coarse.method.operator_scale / self.method.operator_scale
+
+        def interpolate_image(rows: slice) -> None:
+            self._relaxed[rows] = resampled(coarse.x, *grids, rows) * scale
+
+        def interpolate_dual(views: slice) -> None:
+            dual = resampled(coarse._dual[views], coarse._problem.rays.bins, fine.rays.bins)
+            self._dual[views] = np.where(fine.ray_weights(views) > 0, dual * dual_scale, 0)
+
+        self._by_rows(interpolate_image, self.x)
+        self._by_rows(interpolate_dual, self._sinogram)
+
+    def _start_slack(self) -> None:
+        problem = self._problem
+
+        def start_views(views: slice) -> None:
+            given = problem.valid_data(views), problem.ray_weights(views)
+            self._slack[views] = self.method.initial_slack(self._sinogram[views], *given)
+
+        self._projector.forward(self._relaxed, self._sinogram)
+        self._by_rows(start_views, self._sinogram)
+
+    def _zeros(self, shape: tuple[int, ...], dtype: Any = None) -> NDArray:
+        """Return an image or a sinogram in the memory order that suits the problem."""
+        dtype = dtype or self._problem.dtype
+        if self._is_thin:
+            return np.zeros((shape[0], shape[2], shape[1]), dtype).mT
+        return np.zeros(shape, dtype)
+
+    def _in_memory_order(self, image: NDArray) -> NDArray:
+        """Return a contiguous view with three axes."""
+        return np.atleast_3d(image).mT if self._is_thin or image.ndim == 2 else image
 
     def _by_rows(self, function: Callable[[slice], Any], array: NDArray) -> Any:
         return by_rows(function, array, self._threads)
@@ -155,36 +230,22 @@ class Solver:
         scalar = np.full((1,) * self._sinogram.ndim, factor)
         self._projector.back(self._sinogram, [scalar, *self._problem.view_weights], out)
 
-    def _largest_eigenvalue(self, ramp: NDArray, operator_scale: float) -> float:
-        """Return that of ``A* ramp A`` for the scaled A, which limits the step sizes."""
-
-        def filter_views(views: slice) -> None:
-            self._sinogram[views] = cosine_filtered(self._sinogram[views], ramp / operator_scale)
-
-        def normal_operator(x: NDArray, out: NDArray) -> float:
-            self._projector.forward(x, self._sinogram)
-            self._by_rows(filter_views, self._sinogram)
-            self._backproject(1 / operator_scale, out)
-            return 1.0
-
-        start = lanczos_start(self._grid.shape, range(self._grid.shape[-1]), self._dtype)
-        root = largest_eigenvalue(normal_operator, start, (), self._threads, LANCZOS_ITERATIONS)
-        return root**2
-
     def _pixel_visibility(self) -> NDArray:
         """Return the pixels' weights in the stopping rule. Those of the margins are 0."""
-        backprojection = np.empty(self._grid.shape, self._dtype)
+        shape = self._problem.grid.shape
+        image = inner_part(self._problem.margins)
+        backprojection = self._zeros(shape)
         self._sinogram[...] = 1
         self._backproject(1 / self.method.operator_scale, backprojection)
-        sensitivity = backprojection[self._inner]
-        weights = np.zeros(self._grid.shape, np.uint8)
+        sensitivity = backprojection[image]
+        weights = self._zeros(shape, np.uint8)
 
         def moments(rows: slice) -> NDArray:
             values = sensitivity[rows]
             return np.array([inner(values, values, ()), values.sum(dtype=float)])
 
         def write_weights(rows: slice) -> None:
-            weights[self._inner][rows] = visibility(sensitivity[rows], float(squares / total))
+            weights[image][rows] = visibility(sensitivity[rows], float(squares / total))
 
         squares, total = self._by_rows(moments, sensitivity)
         self._by_rows(write_weights, sensitivity)

@@ -31,6 +31,7 @@ from numpy.typing import NDArray
 from .._geometry.grid import Grid
 from .._kernels import variation
 from .._parallel.threads import run_plainly
+from .._projectors.arrays import Factors
 from .._sinograms.ramp import cosine_filtered
 
 #: The first primal step size is ``STEP_FACTOR * pixels * weight ** STEP_EXPONENT``, for an image
@@ -82,10 +83,10 @@ class PrimalDual:
 
     @cached_property
     def _axis_weights(self) -> NDArray:
-        """The weights of the differences along three axes. A 2D image lacks the second one."""
+        """The weights of the differences along three axes. A 2D image lacks the last one."""
         has_neighbours = np.array(self.image.shape) > 1
         weights = np.where(has_neighbours, np.median(self.image.step) / self.image.step, 0.0)
-        return weights if len(weights) == 3 else np.insert(weights, 1, 0)
+        return np.pad(weights, (0, 3 - len(weights)))
 
     @cached_property
     def sweeps(self) -> int:
@@ -120,14 +121,20 @@ class PrimalDual:
         sinogram: NDArray,
         data: NDArray,
         weights: NDArray,
+        view_weights: Factors,
         dual: NDArray,
         slack: NDArray,
-    ) -> None:
-        """Update `dual` and `slack`, and replace ``A u`` in `sinogram` by ``y + 2 Δy``."""
+    ) -> float:
+        """Update `dual` and `slack`, and replace ``A u`` in `sinogram` by ``y + 2 Δy``.
+
+        Return the weighted squared norm of ``A u - g``, in the unit of the data.
+        """
         sigma = self.dual_step_sizes(iteration)
         relaxation = self.relaxation(iteration)
-        sinogram -= np.multiply(data, 1 / self.image_scale, dtype=sinogram.dtype)
-        sinogram *= sinogram.dtype.type(1 / self.operator_scale)
+        self._to_residual(sinogram, data)
+        weighted = np.atleast_3d(sinogram * weights if self.has_slack else sinogram)
+        per_view = np.einsum("qpr,qpr->q", weighted, np.atleast_3d(sinogram)).astype(float)
+        squares = math.prod((w.ravel() for w in view_weights), start=per_view).sum()
         sinogram -= dual
         if self.has_slack:
             sinogram -= slack
@@ -140,6 +147,16 @@ class PrimalDual:
             shrinkage = (1 - weights) / (1 - weights + step_size * weights)
             updated = (slack + step_size * sinogram) * shrinkage
             slack += relaxation * (updated - slack)
+        return float(squares) * (self.image_scale * self.operator_scale) ** 2
+
+    def initial_slack(self, projections: NDArray, data: NDArray, weights: NDArray) -> NDArray:
+        """Return the best slack for an initial image, and overwrite its `projections`."""
+        self._to_residual(projections, data)
+        return projections * (1 - weights)
+
+    def _to_residual(self, projections: NDArray, data: NDArray) -> None:
+        projections -= np.multiply(data, 1 / self.image_scale, dtype=projections.dtype)
+        projections *= projections.dtype.type(1 / self.operator_scale)
 
     def denoise(
         self,
@@ -147,13 +164,14 @@ class PrimalDual:
         noisy: NDArray,
         tv_dual: variation.VectorField,
         x: NDArray,
+        order: tuple[int, int, int],
         threads: int,
     ) -> None:
-        """Write the denoised image to `x`, and update `tv_dual`. Each sweep reaches one pixel."""
-        if x.ndim == 2:
-            x = x[:, None]
-            noisy = noisy[:, None]
-        axes = self._axis_weights
+        """Write the denoised image to `x`, and update `tv_dual`. Each sweep reaches one pixel.
+
+        The arrays are contiguous, and have the image's three axes in the given `order`.
+        """
+        axes = self._axis_weights[list(order)]
         tau = self.primal_step_size(iteration)
         sigma = DENOISING_STEP / max(axes @ axes, 1e-3)
         primal_steps = (axes * tau).astype(x.dtype)

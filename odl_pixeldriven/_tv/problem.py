@@ -35,9 +35,11 @@ class Problem:
     view_weights: Factors = ()  #: the weights that are constant within each view
     ray_factors: Factors = ()  #: the weights that vary within views
     largest_ray_weight: float = 1.0  #: the product of the largest value of each of those
+    user_weights: Any = None  #: the one of all those factors that may hold zeros, if any
     weight: float  #: of the regularisation
     nonnegative: bool
     margins: NDArray  #: pixels before and after each axis
+    background: NDArray | None = None  #: the projections of a fixed part beyond those margins
 
     @property
     def grid(self) -> Grid:
@@ -56,9 +58,13 @@ class Problem:
         return math.prod(factors, start=scale).astype(self.dtype)
 
     def valid_data(self, views: slice) -> NDArray:
-        """Return some views of the data, with zeros for the rays of weight 0."""
+        """Return some views of the data less the background, with zeros for the weight 0."""
         data = self.data[views]
-        return np.where(self.ray_weights(views) > 0, data, 0) if self.ray_factors else data
+        if self.background is not None:
+            data = data - self.background[views]
+        if self.user_weights is None:
+            return data
+        return np.where(part(self.user_weights, views) > 0, data, 0)
 
     def operator_scale(self, norms: Norms) -> float:
         """Return approximately the norm of A, whose leading singular vector is nearly constant."""

@@ -5,21 +5,14 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from .._checks import free_memory
-from .._compat import as_numpy
+from .._compat import as_numpy, is_lazy
 from .._operators.data import read_data
-from .._operators.engine import Engine
 from .._operators.lookup import engine_of
 from .._parallel.progress import Progress, ticks
 from .arguments import problem_for, read_settings
-from .diagnosis import warn_if_truncated, warn_if_unexplained
-from .in_memory import Solver
-from .stopping import FEWEST_ITERATIONS
+from .diagnosis import warn_of_faults
+from .in_memory import Solver, require_memory
 from .weight import automatic_weight
-
-#: The volumes and sinograms that the solver holds, the result and the data included.
-VOLUMES = 8
-SINOGRAMS = 4
 
 
 def reconstruct_tv(
@@ -95,6 +88,11 @@ def reconstruct_tv(
         If there is no `margin`, and truncation makes the edge of the image too bright; or if the
         residual is far larger than the noise and the weight explain.
 
+    Raises
+    ------
+    MemoryError
+        At once, if the problem does not fit into the free memory.
+
     See Also
     --------
     tv_weight : The automatic regularisation weight.
@@ -123,7 +121,8 @@ def reconstruct_tv(
     (1.0, 0.0)
     """
     engine = engine_of(A)
-    data, ray_weights, x0 = (_loaded(array, engine) for array in (data, ray_weights, x0))
+    require_memory(engine.image.shape, engine.flat_shape, engine.dtype, with_data=is_lazy(data))
+    data, ray_weights, x0 = (_computed(x) for x in (data, ray_weights, x0))
     data, ray_weights = read_data(engine, data, ray_weights)
     settings = read_settings(
         engine,
@@ -152,13 +151,10 @@ def reconstruct_tv(
         solver = Solver(problem, engine.projector)
         if not all(solver.norms):  # the data are all zero, or no ray meets the image
             return space.zero()
-        solver.start(settings.x0)
-        if settings.x0 is None:
-            solver.start_from_coarse_grid()
+        solver.start(settings.x0, from_coarse_grid=True)
         settings.stopping.run(iterate, solver.updates, tick)
-    is_truncated = margin is None and warn_if_truncated(problem, solver.x)
-    if not is_truncated and len(solver.updates) >= FEWEST_ITERATIONS:
-        warn_if_unexplained(problem, solver.norms, solver.residual_norm())
+    outcome = solver.x, solver.residual_norm, len(solver.updates)
+    warn_of_faults(problem, solver.norms, *outcome, has_margin=margin is not None)
     return current_image()
 
 
@@ -195,14 +191,5 @@ def tv_weight(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> flo
     return automatic_weight(engine, *read_data(engine, data, ray_weights))
 
 
-def _loaded(array: Any, engine: Engine) -> Any:
-    """Compute a Dask array, unless the problem is too large for this machine."""
-    if not hasattr(array, "dask"):
-        return array
-    numbers = VOLUMES * int(engine.setup.domain.size) + SINOGRAMS * int(engine.setup.range.size)
-    if (needed := numbers * engine.dtype.itemsize) > (free := free_memory()):
-        raise MemoryError(
-            f"`reconstruct_tv` would load this Dask array, and needs {needed / 1e9:.3g} GB where "
-            f"{free / 1e9:.3g} GB are free; use `chunked.reconstruct_tv`, which works slab by slab"
-        )
-    return array.compute()
+def _computed(array: Any) -> Any:
+    return array.compute() if hasattr(array, "compute") else array
