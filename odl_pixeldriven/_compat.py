@@ -2,7 +2,7 @@
 
 import copy
 from importlib import import_module
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import odl
@@ -13,6 +13,28 @@ _TOMO = "odl.tomo" if _OLD else "odl.applications.tomo"
 
 tomo: Any = import_module(_TOMO)
 RAY_TRAFO_IMPLS: Any = import_module(f"{_TOMO}.operators.ray_trafo").RAY_TRAFO_IMPLS
+
+
+class Image(Protocol):
+    """An element of an ODL space, as far as type checkers need to know it: ODL has no types."""
+
+    @property
+    def data(self) -> NDArray[Any]:
+        """The numbers."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Their shape."""
+
+    def __array__(self) -> NDArray[Any]: ...
+    def __getattr__(self, name: str) -> Any: ...
+    def __getitem__(self, index: Any) -> Any: ...
+    def __neg__(self) -> "Image": ...
+    def __add__(self, other: Any) -> "Image": ...
+    def __sub__(self, other: Any) -> "Image": ...
+    def __mul__(self, other: Any) -> "Image": ...
+    def __rmul__(self, other: Any) -> "Image": ...
+    def __truediv__(self, other: Any) -> "Image": ...
 
 
 def as_numpy(values: Any, name: str = "x") -> NDArray:

@@ -277,3 +277,56 @@ def test_a_coarse_start_is_nearer_and_leads_to_the_same_minimiser(slices, monkey
     warm, cold = ((solve(steps=3, x0=x0) - best).norm() for x0 in (None, space.zero()))
     assert warm < 0.5 * cold
     assert (solve(steps=150) - best).norm() < 0.01 * best.norm()
+
+
+@pytest.mark.parametrize("shape", [(60, 1), (60, 100)])
+def test_a_restart_from_the_result_stays_near_it_and_ends_sooner(shape):
+    A = pd.PixelDrivenRayTransform(square(64, "float32"), fan(60, 100), pixel="auto")
+    data = exact.sinogram(exact.shepp_logan(), A).data + 0.01 * noise(A.range).data
+    weights = np.ones(shape)
+    weights[::8] = 0
+    solve, cold, warm = partial(pd.reconstruct_tv, A, data, 0.4, ray_weights=weights), [], []
+    best = solve(steps=600, tolerance=0)
+    restarted = solve(x0=solve(callback=cold.append), callback=warm.append)
+    assert len(warm) <= len(cold)
+    assert relative(restarted, best) < 0.01
+
+
+def test_a_wide_margin_on_the_coarse_grid_gives_as_good_an_image(monkeypatch):
+    geometry = tomo.Parallel2dGeometry(part(0, np.pi, 150), part(-0.45, 0.45, 130))
+    space = odl.uniform_discr([-0.45] * 2, [0.45] * 2, (130, 130), dtype="float32")
+    A, phantom = pd.PixelDrivenRayTransform(space, geometry, pixel="auto"), exact.shepp_logan()
+    data = exact.sinogram(phantom, A).data + 0.002 * noise(A.range).data
+    inside = sum(x * x for x in space.meshgrid) < 0.45**2
+
+    def error():
+        image = pd.reconstruct_tv(A, data, 0.3, margin="auto", steps=80)
+        return as_numpy(image - exact.cell_averages(phantom, space))[inside].std()
+
+    quick = error()
+    monkeypatch.setattr("odl_pixeldriven._tv.coarse.WIDE_MARGIN", np.inf)
+    assert quick < 1.03 * error()
+
+
+def test_a_thin_stack_gives_what_its_plain_layout_gives(monkeypatch):
+    A = pd.PixelDrivenRayTransform(cube((30, 28, 3), "float32"), stack(3, 20, 40), pixel="auto")
+    data = with_noise(A)
+    thin = pd.reconstruct_tv(A, data, steps=10)
+    monkeypatch.setattr("odl_pixeldriven._tv.in_memory.THIN_VOLUME", 0)
+    assert_close(thin, pd.reconstruct_tv(A, data, steps=10), 1e-4)
+
+
+@pytest.mark.parametrize("geometry", [parallel(90, 300), fan(121, 200)])
+def test_the_step_size_from_a_miniature_reaches_the_same_minimiser(geometry, monkeypatch):
+    A = pd.PixelDrivenRayTransform(square(200, "float32"), geometry, pixel="auto")
+    data = with_noise(A)
+    found = pd.reconstruct_tv(A, data, 3, steps=100, tolerance=0)
+    monkeypatch.setattr("odl_pixeldriven._tv.eigenvalue.SMALLEST_FACTOR", np.inf)
+    assert relative(found, pd.reconstruct_tv(A, data, 3, steps=100, tolerance=0)) < 0.002
+
+
+def test_correlated_noise_gets_a_larger_weight_than_its_roughness_suggests():
+    A = pd.PixelDrivenRayTransform(square(128, "float32"), parallel(240, 192), pixel="auto")
+    data, white = exact.sinogram(exact.shepp_logan(), A).data, 0.03 * noise(A.range).data
+    correlated = ndimage.gaussian_filter1d(white, 1.2, axis=1)
+    assert 0.2 < pd.tv_weight(A, data + correlated) / pd.tv_weight(A, data + white) < 1

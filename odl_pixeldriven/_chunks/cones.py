@@ -18,12 +18,13 @@ from .._fbp.inversion import Inversion
 from .._fbp.scan import Scan
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
+from .._geometry.windows import Window, cut, rays_in, window_of
 from .._messages import import_extra
 from .._operators.engine import Engine, real_parts
 from .._projectors import Options
 from .._projectors.arrays import ALL, Factors, part
-from .slabs import Window, cut, on_this_worker, projector_for, rays_in, window_of
 from .staging import Files, Staged, can_stage, slices_per_chunk
+from .workers import on_this_worker, projector_for
 
 #: If the chunks that one slab needs are larger than this many slabs, they go through the disk.
 HELD_SLABS = 4

@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._geometry.windows import Window, cut
 from .._messages import import_extra
-from .slabs import Window, current_client, cut
 from .store import require_space
 from .stored_array import read_exactly, write_atomically
+from .workers import current_client
 
 #: A user's own slabs are kept up to this many times Dask's ``array.chunk-size``.
 LARGEST_GIVEN_SLAB = 8

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.steps import steps_of
+from .._geometry.windows import Window, cut, window_of
 from .._messages import import_extra
 from .._operators.engine import Engine
 from .._operators.norm import lanczos
@@ -19,10 +20,10 @@ from .._tv.arguments import Settings, problem_for
 from .._tv.primal_dual import LANCZOS_ITERATIONS, relative_update
 from .._tv.problem import Norms
 from .identity import check_identity
-from .slabs import Window, current_client, cut, window_of
 from .store import Store, require_space
 from .stored_array import StoredArray
 from .tv_tasks import TV_DUAL, Tasks
+from .workers import current_client
 
 #: The most slices per stored chunk. What a slab reads of its neighbours fits into one.
 THICKEST_CHUNK = 8

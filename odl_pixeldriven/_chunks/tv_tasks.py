@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
+from .._geometry.windows import Window, cut, rays_in
 from .._operators.norm import inner
 from .._parallel.threads import default_threads
 from .._projectors import Options, Projector
@@ -23,8 +24,8 @@ from .._sinograms.margin import inner_part
 from .._sinograms.ramp import cosine_filtered
 from .._tv.primal_dual import PrimalDual, lanczos_start
 from .._tv.stopping import visibility
-from .slabs import Window, cut, projector_for, rays_in
 from .stored_array import StoredArray
+from .workers import projector_for
 
 #: An index into the sinogram: some views, all columns, and some rows.
 Tile: TypeAlias = tuple[slice, slice, slice]

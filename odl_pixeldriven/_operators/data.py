@@ -54,10 +54,12 @@ def real_array(
     return array
 
 
-def check_finite(values: NDArray, mask: NDArray | None, name: str, first: Any = 0) -> None:
+def check_finite(
+    values: NDArray, mask: NDArray | None, name: str, first: Any = 0, steps: Any = 1
+) -> None:
     """Refuse NaN and infinity in rays that count.
 
-    For a part of an array, `first` is the index of its first value.
+    For a part of an array, `first` is the index of its first value, and `steps` its strides.
     """
     if np.isfinite([values.min(initial=0), values.max(initial=0)]).all():
         return
@@ -66,7 +68,7 @@ def check_finite(values: NDArray, mask: NDArray | None, name: str, first: Any = 
         if mask is not None:
             bad &= mask[number % len(mask)] > 0
         if bad.any():
-            index = np.add([number, *np.argwhere(bad)[0]], first)
+            index = np.multiply([number, *np.argwhere(bad)[0]], steps) + first
             where = ", ".join(map(str, index))
             raise ValueError(
                 f"`{name}[{where}]` is NaN or infinite; mask such rays with "

@@ -1,11 +1,12 @@
 """The level of a detector's stripes: offsets that each pixel adds to all of its views.
 
-Stripes survive in the mean view, whereas noise shrinks by the root of the number of views, and the
-object is blurred by its rotation. So fourth differences of the mean view along the bins give
+The views are cut into sectors of the angle. Stripes are the same in the mean views of all sectors,
+whereas the noise and the tracks of the object differ. So with fourth differences along the bins,
 
-    σ_stripes² = σ_mean² - σ_noise² / views.
+    σ_stripes² = σ²(mean of all sectors) - σ²(deviations from that mean) / (sectors - 1).
 
-Both levels are medians, so the few sharp edges of a round object on the axis do not count.
+Both levels are medians, so the few sharp edges of a round object on the axis do not count. Binning
+gives the same for wider stripes. The estimator is our own.
 """
 
 import math
@@ -14,13 +15,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .binning import binned
 from .noise import estimate_noise
 
 #: The most views and rows that are read.
 MOST_VIEWS = 360
 MOST_ROWS = 8
-#: The mean view must be this many times as rough as noise would make it. Chance gives about 1.3.
-SIGNIFICANCE = 1.5
+#: Enough sectors for a stable level, each wide enough to blur the object's tracks.
+SECTORS = 6
+#: The mean view must be this many times as rough as the deviations explain. Chance gives up to 1.4.
+SIGNIFICANCE = 1.6
+#: The fewest merged bins whose median still ignores the edges of a tube.
+FEWEST_BINS = 60
+#: Stripes below this fraction of the data's root mean square draw no visible rings.
+NEGLIGIBLE = 3e-4
 
 
 class Levels(NamedTuple):
@@ -46,11 +54,26 @@ def sample_of(data: Any, weights: Any) -> NDArray:
 def levels_of(sinogram: NDArray) -> Levels:
     """Return the levels of a sinogram in which NaN marks the rays without weight."""
     noise = estimate_noise(sinogram, {0: 1, 1: 4})
-    counts = np.isfinite(sinogram).sum(axis=0)
+    widths, densities = stripe_spectrum(sinogram)
+    return Levels(noise, float(np.max(densities / np.sqrt(widths))))
+
+
+def stripe_spectrum(sinogram: NDArray) -> tuple[NDArray, NDArray]:
+    """Return some widths in bins, and for each the level of white stripes that would look alike."""
+    octaves = int(math.log2(max(sinogram.shape[1] / FEWEST_BINS, 1)))
+    widths = 2 ** np.arange(octaves + 1)
+    densities = np.zeros(len(widths))
+    if len(sinogram) < SECTORS:
+        return widths, densities
     with np.errstate(invalid="ignore"):
-        mean_view = np.nansum(sinogram, axis=0, dtype=float) / counts
-    roughness = estimate_noise(mean_view, {0: 4}, skip_zeros=False)
-    from_noise = noise / math.sqrt(len(sinogram))
-    if roughness <= SIGNIFICANCE * from_noise:
-        return Levels(noise, 0.0)
-    return Levels(noise, math.sqrt(roughness**2 - from_noise**2))
+        parts = np.array_split(sinogram, SECTORS)
+        sectors = np.array([np.nansum(x, axis=0) / np.isfinite(x).sum(axis=0) for x in parts])
+    negligible = NEGLIGIBLE * np.sqrt(np.mean(np.nan_to_num(sectors) ** 2))
+    for n, width in enumerate(widths):
+        merged = binned(sectors, np.array([width]))
+        mean = merged.mean(axis=0, keepdims=True)
+        roughness = estimate_noise(mean, {1: 4}, skip_zeros=False)
+        by_chance = estimate_noise(merged - mean, {1: 4}, skip_zeros=False) / math.sqrt(SECTORS - 1)
+        if roughness > max(SIGNIFICANCE * by_chance, negligible):
+            densities[n] = math.sqrt((roughness**2 - by_chance**2) * width)
+    return widths, densities

@@ -67,7 +67,7 @@ def problem_for(engine: Engine, data: Any, ray_weights: Any, settings: Settings)
     """Return the objective, with the settings that are "auto" worked out from the data."""
     weight = settings.weight
     if isinstance(weight, str):
-        weight = automatic_weight(engine, data, ray_weights)
+        weight = automatic_weight(engine.image, engine.rays, data, ray_weights)
     margins = settings.margins
     if isinstance(margins, str):
         margins = margins_for(engine.image, engine.rays, data, ray_weights)

@@ -33,6 +33,8 @@ FEWEST_ACROSS = 32
 SMALLEST_IMAGE = 2**16
 #: A more accurate coarse solution would be no better as a start.
 COARSE_STOPPING = StoppingRule(iterations=80, tolerance=0.01)
+#: But a margin that stays fixed must have converged, and it does so later than the image.
+MARGIN_STOPPING = StoppingRule(iterations=400, tolerance=0.0007)
 #: The rim of the margin that is solved on the fine grid too, in coarse pixels.
 RIM = 4
 #: A margin is wide if the image with it has this many times the pixels of that with the rim.
@@ -47,7 +49,7 @@ def coarsened(
     is_planar = len(table.shape) == 2
     is_large = math.prod(problem.grid.shape) >= SMALLEST_IMAGE
     is_large &= min(image.shape[:2]) >= COARSENING * FEWEST_ACROSS
-    if not (is_large and (_has_wide_margin(problem) or (is_planar and not has_start))):
+    if not (is_large and (has_wide_margin(problem) or (is_planar and not has_start))):
         return None
 
     # A stack keeps its slices and its rows, and so does any other thin volume.
@@ -88,14 +90,15 @@ def coarsened(
 
 def margins_to_refine(fine: Problem, coarse: Problem) -> tuple[NDArray, NDArray]:
     """Return the part of the margins to solve on the fine grid, in fine and in coarse pixels."""
-    if not _has_wide_margin(fine):
+    if not has_wide_margin(fine):
         return fine.margins, coarse.margins
     ratios = (coarse.image.step / fine.image.step)[:, None]
     rim = np.minimum(coarse.margins, np.round(RIM * COARSENING / ratios).astype(int))
     return np.round(rim * ratios).astype(int), rim
 
 
-def _has_wide_margin(problem: Problem) -> bool:
+def has_wide_margin(problem: Problem) -> bool:
+    """Tell whether it pays to solve the outer margin on the coarse grid alone."""
     with_rim = enlarged(problem.image, np.minimum(problem.margins, RIM * COARSENING))
     return math.prod(problem.grid.shape) >= WIDE_MARGIN * math.prod(with_rim.shape)
 

@@ -14,7 +14,14 @@ from .._parallel.threads import by_rows
 from .._projectors import Projector, make_projector
 from .._projectors.arrays import part
 from .._sinograms.margin import inner_part
-from .coarse import COARSE_STOPPING, coarsened, margins_to_refine, resampled
+from .coarse import (
+    COARSE_STOPPING,
+    MARGIN_STOPPING,
+    coarsened,
+    has_wide_margin,
+    margins_to_refine,
+    resampled,
+)
 from .eigenvalue import preconditioned_eigenvalue
 from .primal_dual import relative_update
 from .problem import Norms, Problem
@@ -124,7 +131,7 @@ class Solver:
             arrays = self.x, self._relaxed, self._visibility
             return method.relax(iteration, *(self._in_memory_order(a[rows]) for a in arrays))
 
-        self._projector.forward(self._relaxed, self._sinogram)
+        self._project_relaxed(iteration)
         self.residual_norm = math.sqrt(self._by_rows(dual_step, self._sinogram))
         self._backproject(method.backprojection_factor(iteration), self._noisy)
         self._by_rows(add_relaxed, self.x)
@@ -138,6 +145,10 @@ class Solver:
         image = self.x[inner_part(self._problem.margins)]
         np.multiply(image, self.method.image_scale, out=out, casting="same_kind")
 
+    def _project_relaxed(self, iteration: int) -> None:
+        """Write the model of the data to the work space."""
+        self._projector.forward(self._relaxed, self._sinogram)
+
     def _solve_on_coarse_grid(self, has_start: bool) -> "Solver | None":
         """Return a finished solver on a coarser grid, if that pays. Its unit is the scaled one."""
         image_scale = self.norms.data / self.norms.ones
@@ -149,7 +160,8 @@ class Solver:
         if not all(coarse.norms):
             return None
         coarse.start(from_coarse_grid=True)
-        COARSE_STOPPING.run(coarse.iterate, coarse.updates)
+        stopping = MARGIN_STOPPING if has_wide_margin(self._problem) else COARSE_STOPPING
+        stopping.run(coarse.iterate, coarse.updates)
         return coarse
 
     def _fix_outer_margin(self, coarse: "Solver") -> None:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from .._compat import as_numpy, is_lazy
+from .._compat import Image, as_numpy, is_lazy
 from .._operators.data import read_data
 from .._operators.lookup import engine_of
 from .._parallel.progress import Progress, ticks
@@ -28,7 +28,7 @@ def reconstruct_tv(
     ray_weights: ArrayLike | None = None,
     callback: Callable[[Any], object] | None = None,
     progress: Progress = None,
-) -> Any:
+) -> Image:
     r"""Reconstruct an image or a volume with total variation, which suppresses noise and streaks.
 
     It minimises
@@ -57,6 +57,7 @@ def reconstruct_tv(
         the part that is ``A.domain``. "auto" makes it hold all of the object that the rays cross.
         Numbers are the pixels to add on each side, for all axes or for each. The factors in the
         objective stay those of ``A.domain``, so a weight means the same with any margin.
+        A wide margin of a large image is solved on a coarser grid only.
     steps : int, optional
         The maximum number of iterations, by default 150. Each costs one projection and one
         backprojection.
@@ -188,7 +189,7 @@ def tv_weight(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> flo
     True
     """
     engine = engine_of(A)
-    return automatic_weight(engine, *read_data(engine, data, ray_weights))
+    return automatic_weight(engine.image, engine.rays, *read_data(engine, data, ray_weights))
 
 
 def _computed(array: Any) -> Any:

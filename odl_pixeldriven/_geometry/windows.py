@@ -1,17 +1,14 @@
 """Slabs of a volume, and the views and rows that each meets."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._geometry.grid import Grid
-from .._geometry.rays import Rays
-from .._geometry.steps import FRINGE
-from .._kernels.simd.cpu import chosen_path
-from .._messages import import_extra
-from .._projectors import Options, Projector, make_projector
+from .grid import Grid
+from .rays import Rays
+from .steps import FRINGE
 
 
 class Window(NamedTuple):
@@ -69,22 +66,6 @@ def cut(length: int, size: int, start: int = 0) -> list[slice]:
     return [slice(n, min(n + size, length)) for n in range(start, length, size)]
 
 
-def current_client() -> Any:
-    """Return the client of Dask's current cluster, or None."""
-    client = getattr(import_extra("dask.base", "dask").get_scheduler(), "__self__", None)
-    return client if hasattr(client, "nthreads") else None
-
-
-def on_this_worker(options: Options) -> Options:
-    """Return the options for the CPU that runs a task."""
-    return replace(options, path=chosen_path())
-
-
 def rays_in(rays: Rays, window: Window) -> Rays:
     """Return the rays of a window."""
     return replace(rays.take(window.views), bins=rays.bins.cut(window.rows))
-
-
-def projector_for(slab: Grid, rays: Rays, options: Options, stack: bool = False) -> Projector:
-    """Return the projector of one slab."""
-    return make_projector(slab, rays, on_this_worker(options), stack=stack)
