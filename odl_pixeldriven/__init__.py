@@ -19,6 +19,7 @@ from ._geometry.poses import VectorGeometry as _VectorGeometry  # noqa: F401 (li
 from ._geometry.poses import Vectors as _Vectors
 from ._messages import ConvergenceWarning, ResolutionWarning, ScanWarning
 from ._operators.weights import interval_weights
+from ._rings.removal import remove_rings
 from ._scans.axis import find_axis
 from ._scans.centre import Axis as _Axis
 from ._scans.counts import line_integrals
@@ -50,6 +51,7 @@ __all__ = [
     "interval_weights",
     "line_integrals",
     "reconstruct_tv",
+    "remove_rings",
     "resolution_report",
     "tv_weight",
 ]

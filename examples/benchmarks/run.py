@@ -19,6 +19,7 @@ import overheads
 import problems
 import projections
 import reconstructions
+import rings
 import weights
 
 
@@ -39,6 +40,7 @@ def main() -> None:
         "fourier": projections.fourier,
         "solvers": reconstructions.total_variation,
         "weights": weights.automatic_weight,
+        "rings": rings.rings,
         "faults": faults.faults,
         "svmbir": reconstructions.against_svmbir,
         "dask": reconstructions.on_dask,
