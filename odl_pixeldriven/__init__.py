@@ -24,11 +24,12 @@ from ._scans.axis import find_axis
 from ._scans.centre import Axis as _Axis
 from ._scans.counts import line_integrals
 from ._transforms import backend as _backend
+from ._transforms.backend import set_default_backend
 from ._transforms.fanbeam import PixelDrivenFanbeam
 from ._transforms.ray_transform import PixelDrivenRayTransform
 from ._tv.reconstruct import reconstruct_tv, tv_weight
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",
@@ -53,6 +54,7 @@ __all__ = [
     "reconstruct_tv",
     "remove_rings",
     "resolution_report",
+    "set_default_backend",
     "tv_weight",
 ]
 

@@ -10,6 +10,7 @@ ON_ONE_BLOCK = (
     "test_check_scan",
     "test_invariance",
     "test_rings",
+    "test_switching",
     "test_docs",
     "test_fbp",
     "test_axis",

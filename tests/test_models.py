@@ -175,7 +175,9 @@ def turned(degrees, **options):
     return tomo.ConeBeamGeometry(part(-0.2, 3, 8), panel(2.4, (76, 76)), 4, 4, **options)
 
 
-@pytest.mark.parametrize("geometry", [turned(10), turned(20), turned(0, axis=(1, 0, 1))])
+@pytest.mark.parametrize(
+    "geometry", [turned(10), turned(20), turned(0, axis=(1, 0, 1)), turned(0, axis=(1, 1, 1))]
+)
 def test_warns_of_shadows_that_do_not_tile(geometry):
     def worst_view(A):
         wanted = posed_gaussian(A.vectors, (76, 76), (0, 0, 0), 0.25)
@@ -184,7 +186,7 @@ def test_warns_of_shadows_that_do_not_tile(geometry):
     with pytest.warns(pd.ResolutionWarning, match="do not tile") as caught:
         A = Transform(cube(32, "float32"), geometry, pixel="auto")
     said, finer = re.search(r"(\d+)% off; make the voxels (\S+)", str(caught[0].message)).groups()
-    assert worst_view(A) == pytest.approx(int(said) / 100, rel=0.3)
+    assert 0.4 * int(said) < 100 * worst_view(A) <= int(said)
     assert "do not tile" in str(pd.resolution_report(A))
     B = Transform(cube(round(32 * float(finer)), "float32"), geometry, pixel="auto")
     assert worst_view(B) < 0.03

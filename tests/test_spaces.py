@@ -234,7 +234,7 @@ def test_slow_paths_are_visible(monkeypatch):
 
 def test_uneven_weights_survive_slicing_and_conversion():
     A = pd.PixelDrivenFanbeam(square(), fan(), angle_weights=range(1, 13), use_cache=False)
-    assert (A.impl, A.use_cache) == ("pixel_driven", False)
+    assert (A.impl, A.use_cache) == ("pixel_driven_point", False)
     y, weights = A(noise(A.domain)), 0.16 * np.arange(1, 13)[:, None] * np.ones(40)
     values = as_numpy(y)
     for index in np.s_[2:4], 3, np.s_[:, 5], np.s_[[4, 1], ::2], values > 0:

@@ -6,8 +6,9 @@ from .._messages import import_extra
 from .matrix import Matrix
 
 if TYPE_CHECKING:
-    import torch
     from scipy.sparse.linalg import LinearOperator
+
+    from .torch_module import OperatorModule
 
 
 def as_linear_operator(A: Any) -> "LinearOperator":
@@ -41,7 +42,7 @@ def as_linear_operator(A: Any) -> "LinearOperator":
     return MatrixOperator(Matrix.of(A))
 
 
-def as_torch_module(A: Any) -> "torch.nn.Module":
+def as_torch_module(A: Any) -> "OperatorModule":
     """Return a PyTorch module with true gradients, whatever the spaces' weights.
 
     The module takes tensors with any leading batch dimensions. It computes on the CPU in the

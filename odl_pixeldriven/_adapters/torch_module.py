@@ -8,7 +8,7 @@ key, and so their compiled graphs.
 import copy
 import uuid
 import weakref
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import odl
 import torch
@@ -121,6 +121,11 @@ class OperatorModule(torch.nn.Module):
         self._shape = tuple(map(int, operator.domain.shape))
         self._dtype = getattr(torch, dtype_of(operator.domain).name)
         self._registered = _OPERATORS.setdefault(self._key, operator)  # keeps the key alive
+
+    if TYPE_CHECKING:
+
+        def __call__(self, x: torch.Tensor) -> torch.Tensor:
+            """Apply the operator. PyTorch's own annotation would say ``Any``."""
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Apply the operator to the last dimensions of `x`."""

@@ -11,6 +11,7 @@ from .._compat import as_numpy, dtype_of, element_of, is_lazy_view, refuse_maske
 from .._messages import import_extra
 from .._parallel.progress import Progress
 from .._parallel.threads import spread
+from .autograd_guard import refuse_wrong_gradient
 from .engine import Engine
 
 
@@ -49,6 +50,8 @@ class ArrayOperator(odl.Operator):
             raise TypeError(
                 f"unknown arguments {sorted(kwargs)}; a call takes `out` and `progress`"
             )
+        if not self._engine.has_constant_weights:
+            refuse_wrong_gradient()
         result = self.range.element() if out is None else out
         given = as_numpy(x)
         target = as_numpy(result)

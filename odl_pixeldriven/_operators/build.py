@@ -16,7 +16,7 @@ from .._geometry.rays import Circle
 from .._geometry.reading import rays_of
 from .._messages import ResolutionWarning, warn
 from .engine import Engine
-from .models import choose_model, model_fault, tiling_fault
+from .models import choose_model, model_fault, pixel_for, tiling_fault
 from .setup import Setup
 from .spaces import evened, is_unweighted, sinogram_space, views_partition
 from .weights import partition_weights, scan_weights
@@ -30,7 +30,8 @@ class Choices:
 
     proj_space: Any = None
     angle_weights: Any = "cells"
-    pixel: str = "point"
+    pixel: str | None = None
+    impl: str | None = None
     profile: str | None = None
     threads: int | None = None
     use_cache: bool = True
@@ -63,7 +64,7 @@ def engine_for_geometry(
             "use a 2D geometry for images and a 3D one for volumes"
         )
     image = grid_of(vol_space.partition, "vol_space")
-    model = choose_model(choices.pixel, choices.profile, image, rays)
+    model = choose_model(pixel_for(choices.pixel, choices.impl), choices.profile, image, rays)
     proj_space, weights = _range_for(vol_space, geometry, choices, rows)
     setup = Setup(
         domain=vol_space,

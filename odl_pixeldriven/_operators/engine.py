@@ -16,6 +16,7 @@ from .._kernels.simd.cpu import chosen_path
 from .._parallel.progress import Progress, ticks
 from .._projectors import Options, Projector, make_projector, period_of, stack_of
 from .._projectors.arrays import Factors, scale
+from .autograd_guard import has_constant_weight
 from .models import DEGREES
 from .norm import inner, largest_eigenvalue
 from .setup import Setup
@@ -42,6 +43,7 @@ class Engine:
         self.dtype = dtype_of(setup.domain)
         self.image_weights = weights_of(setup.domain, "vol_space")
         self.sinogram_weights = weights_of(setup.range, "proj_space")
+        self.has_constant_weights = all(map(has_constant_weight, (setup.domain, setup.range)))
         self.options = Options(
             path=chosen_path(),
             dtype=np.finfo(self.dtype).dtype.name,

@@ -12,6 +12,10 @@ from .._geometry.steps import steps_of
 from .._geometry.table import is_stack, one_slice
 
 DEGREES = {"box": 0, "hat": 1, "quadratic": 2}
+#: The names of our back ends, and the pixel model of each.
+IMPL = "pixel_driven"
+POINT_IMPL = "pixel_driven_point"
+PIXEL_OF_IMPL = {IMPL: "auto", POINT_IMPL: "point"}
 
 #: Bins per pixel up to which the point model ripples by under 1.3% along each detector axis.
 FINE_POINT = 0.36
@@ -28,6 +32,8 @@ WIDEST_IN_3D = 1.1
 WORST_RIPPLE = 0.03
 #: The same for areas, whose estimate leaves out the model's other errors.
 WORST_AREA_RIPPLE = 0.025
+#: The worst view's error stays below this many times that estimate.
+RIPPLE_BOUND = 1.6
 
 
 class Model(NamedTuple):
@@ -35,6 +41,17 @@ class Model(NamedTuple):
 
     pixel: str
     profile: str
+
+
+def pixel_for(pixel: str | None, impl: str | None) -> str:
+    """Return the pixel model that a user asks for, by its own name or by that of a back end."""
+    if impl is None:
+        return "point" if pixel is None else pixel
+    check_choice(impl.lower() if isinstance(impl, str) else impl, "impl", PIXEL_OF_IMPL)
+    implied = PIXEL_OF_IMPL[impl.lower()]
+    if implied == "point" and pixel not in (None, "point"):
+        raise ValueError(f"`impl` is {impl!r}, but `pixel` is {pixel!r}; pass only one of them")
+    return implied if pixel is None else pixel
 
 
 def choose_model(pixel: str, profile: str | None, image: Grid, rays: Rays) -> Model:
@@ -133,9 +150,10 @@ def tiling_fault(model: Model, image: Grid, rays: Rays) -> str | None:
     factors = 1.5, 2, 3, 4, 6, 8, 12, 16
     finer = next((x for x in factors if ripple(x) < WORST_AREA_RIPPLE), factors[-1])
     return (
-        f"the voxels' shadows do not tile the panel, which is turned against their grid, so the "
-        f"worst view will be about {now:.0%} off; make the voxels {finer:g} times as fine, or the "
-        "bins as many times as wide, or give the geometry in axes in which the panel is upright"
+        "The detector is rotated against the grid of voxels, whose shadows then do not tile it, so "
+        f"some views of a smooth volume will be up to {RIPPLE_BOUND * now:.0%} off; make the "
+        f"voxels {finer:g} times as fine, or the bins as many times as wide, or give the geometry "
+        "in axes in which the detector is upright"
     )
 
 

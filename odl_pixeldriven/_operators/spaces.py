@@ -44,10 +44,10 @@ def weights_of(space: Any, name: str) -> list[NDArray]:
     factors = [np.full((1,) * space.ndim, largest)]
     if values.size > 1:
         factors.append(values.real / largest)
-    return factors + (_boundary_fractions(space.partition) if space.is_weighted else [])
+    return factors + (boundary_fractions(space.partition) if space.is_weighted else [])
 
 
-def _boundary_fractions(partition: Any) -> list[NDArray]:
+def boundary_fractions(partition: Any) -> list[NDArray]:
     """Return the factors by which ODL scales the end cells of a weighted, uniform space."""
     if not partition.is_uniform:
         return []
@@ -75,7 +75,7 @@ def sinogram_space(vol_space: Any, views: Any, detector: Any, bins: Grid, weight
     if not is_unweighted(vol_space):
         weights = weights * bins.step.prod()
     # The detector's own boundary fractions stay, as in every other ODL space.
-    fractions = [w for w in _boundary_fractions(partition) if max(w.shape[: views.ndim]) > 1]
+    fractions = [w for w in boundary_fractions(partition) if max(w.shape[: views.ndim]) > 1]
     labels = _ANGLE_LABELS[views.ndim] + _BIN_LABELS[detector.ndim]
     if is_unweighted(vol_space) and (weights == 1).all():
         return space_like(vol_space, partition, 1.0, labels)
@@ -105,7 +105,7 @@ class Divisible:
         some = (*(slice(None),) * axis, index)
         weights = reduce(np.multiply, (w[some] if w.shape[axis] > 1 else w for w in self.weights))
         return _space_with(
-            self.sample, partition, weights, _boundary_fractions(partition), self.labels
+            self.sample, partition, weights, boundary_fractions(partition), self.labels
         )
 
 

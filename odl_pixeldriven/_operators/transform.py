@@ -15,6 +15,7 @@ from .._projectors.arrays import read_only
 from .adjoint import PixelDrivenBackProjection
 from .base import ArrayOperator
 from .engine import Engine
+from .models import IMPL, POINT_IMPL
 from .setup import Setup
 from .spaces import Divisible, evened, views_partition
 
@@ -33,7 +34,6 @@ class Transform(ArrayOperator):
 
     _takes = "image"
     #: As on ``RayTransform``.
-    impl = "pixel_driven"
     use_cache = True
 
     def _start(self, engine: Engine) -> None:
@@ -146,6 +146,15 @@ class Transform(ArrayOperator):
     def angle_weights(self) -> NDArray:
         """The weight of each view, unless a `proj_space` of other weights was given."""
         return read_only(self._engine.setup.angle_weights)
+
+    @property
+    def impl(self) -> str:
+        """The name of the ``RayTransform`` back end with this pixel model, or the nearest one."""
+        return self.__dict__.get("impl", POINT_IMPL if self.pixel == "point" else IMPL)
+
+    @impl.setter
+    def impl(self, name: str) -> None:
+        self.__dict__["impl"] = name
 
     @property
     def pixel(self) -> str:

@@ -50,7 +50,7 @@ class PixelDrivenRayTransform(Transform):
         The weight of each view: the cells of the angle partition, the same wrapped around the
         partition's extent, all 1, or one positive number per angle.
     pixel : {"point", "auto", "area", "sinc"}, optional
-        "point" gives the paper's sums, which are accurate only for pixels far finer than bins.
+        The default, "point", gives the paper's sums, which need pixels far finer than bins.
         "area" spreads each pixel over its shadow. **Pass "auto"** to get whichever of the two
         is accurate. "sinc" takes the image as band-limited, and is the fastest for large
         parallel beam scans; its matrix has small negative entries, which rules out MLEM, and
@@ -63,6 +63,8 @@ class PixelDrivenRayTransform(Transform):
         By default the cores that the process may use. Results do not depend on it.
     use_cache : bool, optional
         Accepted as by ``RayTransform``. It changes nothing, since no arrays are kept.
+    impl : {"pixel_driven", "pixel_driven_point"}, optional
+        As for ``RayTransform``: these stand for ``pixel="auto"`` and ``pixel="point"``.
 
     Warns
     -----
@@ -102,16 +104,18 @@ class PixelDrivenRayTransform(Transform):
         *,
         proj_space: odl.DiscretizedSpace | None = None,
         angle_weights: AngleWeights = "cells",
-        pixel: Pixel = "point",
+        pixel: Pixel | None = None,
         profile: Profile | None = None,
         threads: int | None = None,
         use_cache: bool = True,
+        impl: Literal["pixel_driven", "pixel_driven_point"] | None = None,
     ) -> None:
         self._check_geometry(geometry)
         choices = Choices(
             proj_space=proj_space,
             angle_weights=angle_weights,
             pixel=pixel,
+            impl=impl,
             profile=profile,
             threads=threads,
         )
@@ -264,7 +268,11 @@ class PixelDrivenRayTransform(Transform):
             causes = misread_sinogram(data, radians).values() if check else ()
             raise ValueError(" ".join([*causes, str(error)])) from None
         space, detector, geometry = layout_for(scanner, data.shape, radians, pixel_size, dtype)
-        model = {} if "pixel" in options else {"pixel": "area", "profile": "box"}
+        model = (
+            {}
+            if options.get("pixel") or options.get("impl")
+            else {"pixel": "area", "profile": "box"}
+        )
         # In degrees, the angles do not get a second warning that they look like degrees.
         in_degrees = np.rad2deg(-radians if scanner.reversed else radians)
         transform = PixelDrivenRayTransform.from_angles(
