@@ -1,6 +1,7 @@
 """Reconstruct a scan directly, with CGLS and with total variation, and draw the results.
 
-Without a file it simulates a noisy fan beam scan. docs/scans.md describes the files.
+Of a measured scan, it prints the report of `check_scan` and removes the ring artefacts. Without a
+file it simulates a noisy fan beam scan. docs/scan-files.md describes the files.
 """
 
 import argparse
@@ -57,6 +58,8 @@ def arguments() -> argparse.Namespace:
     add("--weight", type=lambda x: float(x) / 5e-4, dest="tv_weight", help=argparse.SUPPRESS)
     add("--pixel", default="auto", choices=["auto", "point", "area", "sinc"])
     add("--tiff", type=Path, help="save the TV image there too, slice by slice")
+    add("--row", type=int, help="of a parallel volume, take only this row; by default all")
+    add("--keep-rings", action="store_true", help="do not remove ring artefacts")
     add("--trust", action="store_true", help="skip the checks of unit, sign and order")
     return options.parse_args()
 
@@ -81,9 +84,11 @@ def main() -> None:
     if args.scan:
         model = {} if args.pixel == "auto" else {"pixel": args.pixel}
         model |= {"profile": "box"} if args.pixel == "sinc" else {}
-        A, sinogram = open_scan(args.scan, trust=args.trust, **model)
+        A, sinogram = open_scan(args.scan, trust=args.trust, row=args.row, **model)
         if args.pixels or args.width:
             A = resized(A, args.pixels, args.width, pixel=A.pixel, profile=A.profile)
+        if not args.keep_rings:
+            sinogram = pd.remove_rings(A, sinogram)
     else:
         A, sinogram = simulated(args.pixels or (32 if args.quick else 320), args.pixel)
     data, solid, images = A.range.element(sinogram.astype("float32")), A.domain.ndim == 3, {}
@@ -98,7 +103,7 @@ def main() -> None:
     images["CGLS"], steps = A.domain.zero(), 10 if solid and A.domain.shape[2] >= 8 else 20
     odl.solvers.conjugate_gradient_normal(A, images["CGLS"], data, niter=steps)
     residual = np.linalg.norm((A(images["CGLS"]) - data).data) / np.linalg.norm(data.data)
-    print(f"CGLS: relative residual {residual:.4f} after {steps} steps")
+    print(f"CGLS: relative residual {residual:.4f} after {steps} iterations")
 
     weight, steps = args.tv_weight or pd.tv_weight(A, data), 2 if args.quick else None
     print(f"TV: weight {weight:.3g}")

@@ -1,4 +1,4 @@
-"""Reading a scan from an .npz file, as docs/scans.md describes it, or naming what is wrong."""
+"""Reading a scan from an .npz file, as docs/scan-files.md describes it, or naming what is wrong."""
 
 import difflib
 import re
@@ -25,11 +25,12 @@ DISTANCES = (
 
 
 def open_scan(
-    path: Path, *, trust: bool = False, **options: Any
+    path: Path, *, trust: bool = False, row: int | None = None, **options: Any
 ) -> tuple[pd.PixelDrivenRayTransform, NDArray]:
     """Return a file's operator and line integrals, or exit with the cause.
 
-    With `trust`, signs of a wrong unit, sign or order do not stop it.
+    With `trust`, signs of a wrong unit, sign or order do not stop it. With a `row`, only that
+    slice of a parallel volume is taken.
     """
     try:
         scan = _entries(path)
@@ -39,6 +40,11 @@ def open_scan(
                 f"the views have the shape {data.shape}, `angles_deg` has {angles.shape}; store "
                 "one angle per view, and the views as (view, bin) or (view, bin, row)"
             )
+        if row is not None:
+            if data.ndim < 3 or "src_radius" in scan or not 0 <= row < data.shape[2]:
+                raise ValueError(f"it has no row {row} of a parallel volume; leave out --row")
+            data = data[:, :, row]
+            scan = {key: x for key, x in scan.items() if key not in ("centre_row", "roll_deg")}
         options |= {key: scan[key] for key in SCALARS if key in scan}
         if "roll_deg" in options:
             options["roll"] = np.deg2rad(options.pop("roll_deg"))
@@ -80,7 +86,7 @@ def _entries(path: Path) -> dict[str, Any]:
     )
     if ("sinogram" in scan) == ("counts" in scan) or "angles_deg" not in scan:
         raise ValueError(
-            "it needs `angles_deg`, and either `sinogram` or `counts`; see docs/scans.md"
+            "it needs `angles_deg`, and either `sinogram` or `counts`; see docs/scan-files.md"
         )
     if "src_radius" in scan and "bin_width" not in scan:
         raise ValueError("it lacks `bin_width`, which a fan needs, in the unit of its radii")

@@ -132,4 +132,14 @@ RESIDUALS = [
 @needs_scans
 @pytest.mark.parametrize(("name", "options", "wanted"), RESIDUALS)
 def test_measured_scans(saved, name, options, wanted):
-    assert reconstruct(SCANS / f"{name}.npz", *options)[0] == pytest.approx(wanted, abs=2.5e-4)
+    assert reconstruct(SCANS / f"{name}.npz", "--keep-rings", *options)[0] == pytest.approx(
+        wanted, abs=2.5e-4
+    )
+
+
+@needs_scans
+def test_reports_and_removes_the_rings_of_one_row(saved):
+    with_rings, printed = reconstruct(SCANS / "tooth.npz", "--row", 1, "--keep-rings")
+    assert "`remove_rings`" in printed
+    assert "(181, 640)" in printed
+    assert reconstruct(SCANS / "tooth.npz", "--row", 1)[0] < with_rings

@@ -49,15 +49,22 @@ def _ask(side: subprocess.Popen, *question: str) -> float:
 
 
 @contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """Yield a temporary folder with the package as it was in a commit."""
+    command = ["git", "archive", commit, "odl_pixeldriven"]
+    archive = io.BytesIO(subprocess.check_output(command, cwd=ROOT))
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=archive) as files:
+        files.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+@contextmanager
 def _racing(commit: str | None, path: str) -> Iterator[Callable[..., tuple[float, str]]]:
     """Yield a function of `job_for`'s arguments: the time, and with a `commit`, the speed-up."""
     with ExitStack() as stack:
         folders = [ROOT]
         if commit:
-            folders.append(Path(stack.enter_context(tempfile.TemporaryDirectory())))
-            command = ["git", "archive", commit, "odl_pixeldriven"]
-            archive = io.BytesIO(subprocess.check_output(command, cwd=ROOT))
-            stack.enter_context(tarfile.open(fileobj=archive)).extractall(folders[1], filter="data")
+            folders.append(stack.enter_context(checked_out(commit)))
         sides = [stack.enter_context(_start(folder, path)) for folder in folders]
 
         def race(*job: str) -> tuple[float, str]:

@@ -2,7 +2,9 @@
 
 import tempfile
 import time
+from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ import peers
 from odl import functionals
 from problems import MODELS, QUICK, cone, plane, random_element, sized
 from timing import duration, race, table
+from weights import random_object
 
 import odl_pixeldriven as pd
 
@@ -77,7 +80,7 @@ def total_variation() -> None:
         rows.append(
             [
                 name,
-                *(f"{duration(t)}, {n} steps" for t, n in (ours, theirs)),
+                *(f"{duration(t)}, {n} iterations" for t, n in (ours, theirs)),
                 f"{theirs[0] / ours[0]:.1f}×",
             ]
         )
@@ -98,34 +101,60 @@ def fdk() -> None:
 
 
 def against_svmbir() -> None:
-    """Give each its best weight for a noisy parallel scan, and let each stop by itself."""
+    """Give both the same data from a finer grid, and let each stop by itself."""
     if QUICK or not find_spec("svmbir"):
         return
     import svmbir
 
-    space, angles = odl.uniform_discr([-128] * 2, [128] * 2, [256] * 2, "float32"), np.arange(180)
-    truth, rows = odl.phantom.shepp_logan(space, modified=True).data, []
-    bins = odl.uniform_partition(-128, 128, 256)
-    A = pd.PixelDrivenRayTransform.from_angles(space, angles, bins, degrees=True, pixel="auto")
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        theirs = {"angles": np.deg2rad(angles), "svmbir_lib_path": folder, "verbose": 0}
-        solvers = {  # each on the data of its own projector
-            "`reconstruct_tv`": (
-                A(truth).data,
-                lambda data, k: pd.reconstruct_tv(A, data, 2.0**k).data,
-            ),
-            "svmbir": (
-                svmbir.project(truth[None], num_channels=256, **theirs),
-                lambda data, k: svmbir.recon(data, sharpness=k, p=1.0, T=0.1, **theirs)[0],
-            ),
-        }
-        for name, (clean, solve) in solvers.items():
-            data = np.random.default_rng(0).normal(clean, 0.01 * clean.max()).astype("float32")
-            errors = {k: np.linalg.norm(solve(data, k) - truth) for k in range(-4, 4)}
-            best = min(errors, key=errors.get)
-            seconds = race({name: lambda f=solve, y=data, k=best: f(y, k)}, 3)[name]
-            rows.append([name, duration(seconds), f"{errors[best] / np.linalg.norm(truth):.1%}"])
-    table("Total variation and svmbir, 256², 180 views", ["", "time", "image error"], rows)
+        for kind, views, noise in product(range(5), (45, 180), (0.005, 0.02)):
+            A, data, truth = _svmbir_scan(kind, views, noise)
+            theirs = {"angles": A.angles, "svmbir_lib_path": folder, "verbose": 0}
+            weight = pd.tv_weight(A, data)
+
+            def ours(k: int, A: Any = A, data: Any = data, weight: float = weight) -> Any:
+                return pd.reconstruct_tv(A, data, weight * 2.0**k).data
+
+            def peer(k: int, data: Any = data, theirs: Any = theirs) -> Any:
+                return svmbir.recon(data[:, None], sharpness=k, **theirs)[0].T
+
+            row = []
+            for solve in ours, peer:
+                errors = {k: np.linalg.norm(solve(k) - truth) for k in range(-3, 4)}
+                row.append([errors[0], min(errors.values()), race({0: partial(solve, 0)}, 1)[0]])
+            rows.append(np.divide(*row))
+    table(
+        f"Total variation over svmbir, 128², on {len(rows)} scans",
+        ["", "median", "lowest", "highest"],
+        [
+            [name, *(f"{f(ratios):.2f}" for f in (np.median, np.min, np.max))]
+            for name, ratios in zip(
+                ("error, untuned", "error, at the best weights", "time"),
+                np.transpose(rows),
+                strict=True,
+            )
+        ],
+    )
+
+
+def _svmbir_scan(kind: int, views: int, noise: float) -> tuple[Any, Any, Any]:
+    """Return a parallel scan in svmbir's units, with its data and the true image."""
+    rng = np.random.default_rng(kind)
+    angles, bins = np.arange(views) * np.pi / views, odl.uniform_partition(-64, 64, 128)
+    A, finer = (
+        pd.PixelDrivenRayTransform.from_angles(
+            odl.uniform_discr([-64, -64], [64, 64], (n, n), "float32"),
+            angles,
+            bins,
+            **MODELS["area, box"],
+        )
+        for n in (128, 512)
+    )
+    fine = random_object(odl.uniform_discr([-1, -1], [1, 1], (512, 512)), rng, kind) / 64
+    clean = finer(fine).data
+    data = rng.normal(clean, noise * clean.max()).astype("float32")
+    return A, data, fine.reshape(128, 4, 128, 4).mean(axis=(1, 3))
 
 
 def on_dask() -> None:
@@ -150,7 +179,7 @@ def on_dask() -> None:
                 stored = da.from_zarr(f"{folder}/data")
                 times[name] = seconds(pd.chunked.reconstruct_tv, stored, store=f"{folder}/tv")
     table(
-        "Total variation on Dask, 256³, 240 views: a step",
+        "Total variation on Dask, 256³, 240 views: an iteration",
         list(times),
         [list(map(duration, times.values()))],
     )

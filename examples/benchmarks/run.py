@@ -13,6 +13,7 @@ from pathlib import Path
 
 import commits
 import faults
+import images
 import numba
 import odl
 import overheads
@@ -39,6 +40,7 @@ def main() -> None:
         "panels": projections.cylinders,
         "fourier": projections.fourier,
         "solvers": reconstructions.total_variation,
+        "images": lambda: images.time_to_image(args.against, args.scans),
         "weights": weights.automatic_weight,
         "rings": rings.rings,
         "faults": faults.faults,
@@ -54,6 +56,7 @@ def main() -> None:
         "--only", nargs="+", choices=[*sections, "growth"], default=sections, help="some tables"
     )
     options.add_argument("--against", metavar="COMMIT", help="also time a git commit, turn by turn")
+    options.add_argument("--scans", type=Path, help="a folder with measured scans, for `images`")
     options.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     args = options.parse_args()
     info = problems.plane("parallel").kernel_info
