@@ -54,7 +54,7 @@ def test_a_tube_on_the_axis_is_not_taken_for_stripes_in_silence():
     data, stripes = scan(TUBE)
     assert error(pd.remove_rings(A, data + stripes), TUBE) < 1.05 * error(data + stripes, TUBE)
     with pytest.warns(pd.ScanWarning, match="round object on the rotation axis"):
-        pd.remove_rings(A, data + stripes, strength=10)
+        pd.remove_rings(A, data + stripes, strength=100)
 
 
 def test_rays_without_weight_are_ignored():

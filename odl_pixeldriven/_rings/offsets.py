@@ -1,8 +1,8 @@
 """The offsets of a detector's pixels, from a TV reconstruction that allows for them.
 
 Total variation shrinks every edge a little, and for an edge that is a circle about the axis, the
-offsets would take up the difference. Two steps of our own guard against that. No offsets are
-allowed next to the strong edges of the mean view. And the estimate is repeated on the projections
+offsets would take up the difference. Two steps of our own guard against that. The offsets are
+damped next to the strong edges of the mean view. And the estimate is repeated on the projections
 of its own image, which have no stripes, so that whatever it finds there is bias and is subtracted.
 """
 
@@ -16,16 +16,17 @@ from numpy.typing import NDArray
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
 from .._projectors import Options, make_projector
+from .._sinograms.noise import NORMAL_MAD
 from .._sinograms.stripes import stripe_spectrum
 from .._tv.problem import Problem
 from .._tv.stopping import StoppingRule
 from .._tv.weight import COEFFICIENTS, features_of, weight_for
 from .._tv.with_offsets import SolverWithOffsets
 
-# All of these were tuned on the first ten seeds of ``examples/benchmarks/rings.py``.
-#: The strong edges are known after the first of these stages, and the offsets after the second.
+# All of these were tuned on the seeds below 40 of ``examples/benchmarks/rings.py``.
+#: The first stage has no offsets, and finds the strong edges. The second finds the offsets.
 FIRST_STAGE = StoppingRule(iterations=6, tolerance=0.0)
-SECOND_STAGE = StoppingRule(iterations=16, tolerance=0.0)
+SECOND_STAGE = StoppingRule(iterations=18, tolerance=0.0)
 #: The TV weight suits noise of at least this fraction of the stripes' level.
 LEAST_NOISE = 0.3
 #: Offsets with fewer half waves across the detector than this are left to the object.
@@ -37,10 +38,11 @@ PEAK_RESPONSE = 0.8
 STILL_GROWING = 1.7
 FURTHER_GROWTH = 2.5
 #: An edge of the mean view is strong if it differs from its blur over this many bins by this many
-#: times the stripes' level. Offsets keep this many bins away from it.
-EDGE_BLUR = 3.0
-EDGE_HEIGHT = 4.0
+#: times as much as is usual. Within this many bins of it, offsets are damped by this factor.
+EDGE_BLUR = 2.0
+EDGE_HEIGHT = 5.5
 EDGE_CLEARANCE = 2
+NEAR_EDGES = 0.3
 #: A bias of more than this fraction of the stripes' level shows that the object is being taken for
 #: stripes. That matters if they are at least this fraction of the noise.
 LARGEST_BIAS = 0.6
@@ -88,10 +90,14 @@ class Piece:
         solver = SolverWithOffsets(problem, projector, variances)
         if not all(solver.norms):
             return Estimate(solver.offsets)
-        solver.allowed[~np.broadcast_to(valid, data.shape).any(axis=0)] = 0
         solver.start(from_coarse_grid=True)
         FIRST_STAGE.run(solver.iterate, solver.updates)
-        solver.allowed[_near_edges(solver.mean_projection, stripes)] = 0
+        counts = np.broadcast_to(valid, data.shape).sum(axis=0)
+        mean_view = np.where(valid, data, 0).sum(axis=0) / np.maximum(counts, 1)
+        solver.allowed[...] = np.where(
+            _near_edges(solver.mean_projection, mean_view), NEAR_EDGES, 1
+        )
+        solver.allowed[counts == 0] = 0
         SECOND_STAGE.run(solver.iterate, solver.updates)
         offsets, allowed = solver.offsets, solver.allowed
 
@@ -122,12 +128,14 @@ class Piece:
         return replace(problem, ray_factors=factors)
 
 
-def _near_edges(mean_projection: NDArray, stripes: float) -> NDArray:
+def _near_edges(mean_projection: NDArray, mean_view: NDArray) -> NDArray:
     """Mask the sharp features that a round object on the axis leaves in the mean view."""
     from scipy import ndimage  # not needed at start-up
 
-    blurred = ndimage.gaussian_filter1d(mean_projection, EDGE_BLUR, axis=0, mode="nearest")
-    is_edge = np.abs(mean_projection - blurred) > EDGE_HEIGHT * stripes
+    def detail(view: NDArray) -> NDArray:
+        return np.abs(view - ndimage.gaussian_filter1d(view, EDGE_BLUR, axis=0, mode="nearest"))
+
+    is_edge = detail(mean_projection) > EDGE_HEIGHT * np.median(detail(mean_view)) / NORMAL_MAD
     return ndimage.maximum_filter1d(is_edge, 2 * EDGE_CLEARANCE + 1, axis=0)
 
 

@@ -1,6 +1,7 @@
 """`remove_rings`, and the cutting of a large scan into pieces."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._checks import positive_float
 from .._compat import may_be_masked, split_mask
 from .._geometry.grid import Grid
+from .._geometry.rays import Rays
 from .._geometry.windows import cut, window_of
 from .._messages import ScanWarning, import_extra, warn
 from .._operators.data import check_finite, read_data
@@ -25,7 +27,7 @@ from .offsets import Estimate, Piece
 ENOUGH_VIEWS = 180
 #: A volume of more voxels than this is cut into bands of rows, each of about this many.
 LARGEST_PIECE = 2**22
-#: The fewest rows in a band, and the slices that are tested together for whether it crosses them.
+#: The fewest rows in a band, so that total variation can still compare neighbouring ones.
 FEWEST_ROWS = 8
 
 
@@ -143,40 +145,64 @@ def _jobs(engine: Engine, data: Any, weights: Any, strength: float) -> list[_Job
         options = replace(options, period=period_of(enlarged(image, margins), engine.scan))
     views = _thinned(0, len(data))
 
-    def job(grid: Grid, views: slice, rows: slice | None) -> _Job:
-        rays = engine.rays.take(views)
-        index: tuple[slice, ...] = views, ALL
-        if rows is not None:
-            rays = replace(rays, bins=rays.bins.cut(rows))
-            index += (rows,)
+    def job(grid: Grid, rays: Rays, *index: slice) -> _Job:
         piece = Piece(image=grid, margins=margins, rays=rays, options=options, strength=strength)
         return _Job(piece, index)
 
+    def band_of(rows: slice) -> Rays:
+        return replace(engine.rays.take(views), bins=engine.rays.bins.cut(rows))
+
     if len(image.shape) == 2:
-        return [job(image, views, None)]
+        return [job(image, engine.rays.take(views), views, ALL)]
     rows = data.shape[2]
     slices = max(LARGEST_PIECE // math.prod(image.shape[:2]), FEWEST_ROWS)
     if engine.table.slices:
-        return [job(image.cut(band), views, band) for band in cut(rows, slices)]
+        return [job(image.cut(band), band_of(band), views, ALL, band) for band in cut(rows, slices)]
     if slices >= image.shape[2]:
-        return [job(image, views, slice(0, rows))]
+        return [job(image, engine.rays.take(views), views, ALL, ALL)]
 
     # The margins along the axis become a part of the volume, from which the pieces are cut.
     volume = enlarged(image, margins * [[0], [0], [1]])
     margins[2] = 0
-    slabs = cut(volume.shape[2], FEWEST_ROWS)
-    windows = [window_of(volume.cut(slab), engine.rays) for slab in slabs]
     first = (volume.shape[2] - slices) // 2
     middle = window_of(volume.cut(slice(first, first + slices)), engine.rays)
+    height = rows
     if middle is not None:  # of a helix, only the views that see the middle are used
         views = _thinned(int(middle.views[0]), int(middle.views[-1]) + 1)
-    height = max(middle.rows.stop - middle.rows.start, FEWEST_ROWS) if middle else rows
+        height = max(middle.rows.stop - middle.rows.start, FEWEST_ROWS)
     jobs = []
     for band in cut(rows, height):
-        crossed = [s for s, w in zip(slabs, windows, strict=True) if w and w.within(views, band)]
-        crossed = crossed or slabs[:1]
-        jobs.append(job(volume.cut(slice(crossed[0].start, crossed[-1].stop)), views, band))
+        grid, rays = volume, band_of(band)
+        if height < rows:
+            grid, rays = _in_source_plane(grid, rays)
+        jobs.append(job(_crossed_part(grid, rays), rays, views, ALL, band))
     return jobs
+
+
+def _in_source_plane(volume: Grid, rays: Rays) -> tuple[Grid, Rays]:
+    """Move a band of a circular cone beam, and the volume, to the height of the source.
+
+    Tilted rays cross many more slices than level ones, but see nearly the same as level ones would
+    of another object, as in Feldkamp's approximation. The stripes do not depend on that object.
+    """
+    if rays.source is None or np.ptp(rays.source[:, 2]) > volume.step[2]:
+        return volume, rays
+    upward = np.array([0.0, 0.0, 1.0])
+    height = rays.source[:, 2].mean()
+    volume = replace(volume, first=volume.first + (height - volume.middle[2]) * upward)
+    return volume, replace(rays, origin=rays.origin + (height - rays.middle[:, 2].mean()) * upward)
+
+
+def _crossed_part(volume: Grid, rays: Rays) -> Grid:
+    """Return the slices of a volume that some rays cross. They are found by bisection."""
+    depth = volume.shape[2]
+
+    def is_crossed(start: int, stop: int) -> bool:
+        return window_of(volume.cut(slice(start, stop)), rays) is not None
+
+    start = min(bisect_left(range(depth), True, key=lambda n: is_crossed(0, n + 1)), depth - 1)
+    stop = bisect_left(range(depth), True, start + 1, key=lambda n: not is_crossed(n, depth))
+    return volume.cut(slice(start, stop))
 
 
 def _thinned(start: int, stop: int) -> slice:

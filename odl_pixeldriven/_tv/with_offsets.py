@@ -30,7 +30,7 @@ class SolverWithOffsets(Solver):
         super().__init__(problem, projector)
         self._variances = variances
         #: From 1 where offsets are allowed to 0 where the object must explain the data.
-        self.allowed = np.ones(problem.data.shape[1:], problem.dtype)
+        self.allowed = np.zeros(problem.data.shape[1:], problem.dtype)
         #: The mean over the views of the image's projections, in the unit of the data.
         self.mean_projection = np.zeros_like(self.allowed)
         self.offsets = np.zeros(problem.data.shape[1:], problem.dtype)
