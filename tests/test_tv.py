@@ -330,3 +330,11 @@ def test_correlated_noise_gets_a_larger_weight_than_its_roughness_suggests():
     data, white = exact.sinogram(exact.shepp_logan(), A).data, 0.03 * noise(A.range).data
     correlated = ndimage.gaussian_filter1d(white, 1.2, axis=1)
     assert 0.2 < pd.tv_weight(A, data + correlated) / pd.tv_weight(A, data + white) < 1
+
+
+def test_the_step_size_from_a_cones_central_slab_reaches_the_same_minimiser(monkeypatch):
+    A = pd.PixelDrivenRayTransform(cube((20, 20, 40), "float32"), cone(30, (32, 64)), pixel="auto")
+    data = with_noise(A)
+    found = pd.reconstruct_tv(A, data, steps=100, tolerance=0)
+    monkeypatch.setattr("odl_pixeldriven._tv.eigenvalue.SMALLEST_FACTOR", np.inf)
+    assert 0 < relative(found, pd.reconstruct_tv(A, data, steps=100, tolerance=0)) < 0.002

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
-from .._geometry.rays import Rays, dot
+from .._geometry.rays import Rays, dot, normalized
 from .._operators.models import bin_widths
 from .._projectors import Options, make_projector
 from .._sinograms.binning import binned, binned_products, binned_rays
@@ -40,6 +40,8 @@ AIR_CLEARANCE = 2
 AIR_DEVIATIONS = 15
 #: A pixel is outside the object's support if this fraction of its rays see air.
 AIR_RAYS = 0.02
+#: A detector axis resolves an image axis if their cosine exceeds this. A roll gives less.
+RESOLVING_COSINE = 0.4
 #: Coarse pixels around the image, into which the object may seem to move.
 PADDING = 2
 #: CGLS iterations for a first image, whose projections only have to give usable derivatives.
@@ -106,7 +108,7 @@ class Level:
         image = self._image
         rays = binned_rays(corrections.applied_to(self._rays), self.factors)
         region = enlarged(image, margins_for(image, rays, self._data, self._root_weights))
-        step = np.full(len(image.shape), bin_widths(image, rays).min())
+        step = _pixel_sides(image, rays)
         shape = np.ceil(region.size / step).astype(int) + 2 * PADDING
         self._grid = Grid(region.middle - (shape - 1) / 2 * step, step, tuple(map(int, shape)))
         self._use(corrections)
@@ -255,6 +257,16 @@ class Level:
             for centres, middle in zip(rays.bins.mesh(), self._rays.bins.middle, strict=True)
         )
         return along_u * (u * uu + v * vu) + along_v * (u * uv + v * vv)
+
+
+def _pixel_sides(image: Grid, rays: Rays) -> NDArray:
+    """Return for each image axis the width of the finest bins that resolve it in some view.
+
+    A panel with few rows keeps them while its columns are binned, so its voxels are no cubes.
+    """
+    widths = bin_widths(image, rays)
+    resolves = np.abs(normalized(rays.axes)).max(axis=0) > RESOLVING_COSINE
+    return np.where(resolves, widths[:, None], widths.max()).min(axis=0)
 
 
 def _inner(x: NDArray, y: NDArray) -> float:

@@ -6,6 +6,9 @@ Shrinking the numbers of pixels, bins and views by one factor leaves the spectru
 apart from a scale: in plain sums, ``‖A x‖² / ‖x‖²`` is proportional to the number of views and to
 the size of a pixel, and inversely so to the size of a bin. For cones and uneven angles, a miniature
 can be off by a factor of 2.
+
+In a circular cone beam scan, the leading eigenvectors vary little from slice to slice. So there the
+method runs on a slab about the source's plane.
 """
 
 import math
@@ -18,6 +21,7 @@ from .._geometry.gaps import TURN, distinct, unroll
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
 from .._geometry.table import is_stack, one_slice
+from .._geometry.windows import rays_in, window_of
 from .._operators.norm import largest_eigenvalue
 from .._parallel.threads import by_rows
 from .._projectors import Projector, make_projector, period_of
@@ -38,6 +42,9 @@ EVEN = 1.1
 WIDEST_SHADOW = 3
 #: A margin for the miniature's error, on top of the solver's own safety factor.
 MINIATURE_ALLOWANCE = 1.05
+#: The slices of that slab, and a margin for the part of its shadow that its ends lose.
+SLAB_SLICES = 16
+SLAB_ALLOWANCE = 1.05
 
 
 def preconditioned_eigenvalue(
@@ -57,6 +64,8 @@ def preconditioned_eigenvalue(
         views = _evenly_spaced_views(rays, weights)
         if views is not None:
             return _from_miniature(problem, grid, rays.take(views), factor, scale, weights.sum())
+    if len(grid.shape) == 3 and (eigenvalue := _from_central_slab(problem, ramp, scale)):
+        return eigenvalue
     return _by_lanczos(problem.grid, projector, ramp, scale, problem.view_weights, sinogram)
 
 
@@ -92,6 +101,30 @@ def _from_miniature(
     pixel_ratio = np.prod(grid.step / small_grid.step)
     bin_ratio = rays.bins.step[0] / small_bins.step[0]
     return float(MINIATURE_ALLOWANCE * eigenvalue * total_weight / kept * pixel_ratio / bin_ratio)
+
+
+def _from_central_slab(problem: Problem, ramp: NDArray, scale: float) -> float | None:
+    """Return the eigenvalue of a thick volume whose sources all lie in one of its slices."""
+    grid, rays = problem.grid, problem.rays
+    if rays.source is None or grid.shape[2] < SMALLEST_FACTOR * SLAB_SLICES:
+        return None
+    levels = (rays.source[:, 2] - grid.first[2]) / grid.step[2]
+    first = round(levels.mean() - SLAB_SLICES / 2)
+    if np.ptp(levels) > 1 or not 0 <= first <= grid.shape[2] - SLAB_SLICES:
+        return None
+    slab = grid.cut(slice(first, first + SLAB_SLICES))
+    window = window_of(slab, rays)
+    if window is None or len(window.views) < len(rays.origin):
+        return None
+    if window.rows.start == 0 or window.rows.stop == rays.bins.shape[1]:
+        return None  # the panel does not see all of the slab
+    projector = make_projector(slab, rays_in(rays, window), problem.options, stack=False)
+    sinogram = np.empty(window.shape(rays.bins.shape[0]), problem.dtype)
+    eigenvalue = _by_lanczos(slab, projector, ramp, scale, problem.view_weights, sinogram)
+    # Tilted rays are longer, and lie closer together.
+    height = np.abs(grid.centres(2) - rays.source[0, 2]).max()
+    radius = np.linalg.norm((rays.source - grid.middle)[:, :2], axis=1).min()
+    return float(SLAB_ALLOWANCE * eigenvalue * (1 + (height / radius) ** 2))
 
 
 def _by_lanczos(
