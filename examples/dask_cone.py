@@ -62,7 +62,8 @@ def main() -> None:
     options.add_argument("--folder", type=Path, help="keeps the files; by default none is kept")
     args = options.parse_args()
     n, views, steps = (24, 40, 3) if args.quick else (args.size, args.views, args.steps)
-    slices, angles = 16 if args.quick else 32, np.arange(views) * 360 / views
+    slices = 16 if args.quick else 32
+    angles = np.arange(views) * 360 / views
     scanner = {"src_radius": 6 * n, "det_radius": 0, "centre_bin": (n - 1) / 2}
     scanner |= {"roll": 0, "reversed": False, "degrees": True, "threads": 1, "check": False}
 

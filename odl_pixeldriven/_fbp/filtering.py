@@ -48,9 +48,8 @@ class Filtering:
         size = before + width + after
         if choice.padding:
             size = fft.next_fast_len(2 * (width + max(before, after) + extrapolated), real=True)
-        taper = (
-            np.cos(np.pi / 2 * (np.arange(extrapolated) + 1) / (extrapolated + 1)) ** 2
-        ).astype(dtype)
+        phases = np.pi / 2 * (np.arange(extrapolated) + 1) / (extrapolated + 1)
+        taper = (np.cos(phases) ** 2).astype(dtype)
         # Areas are backprojected with the box, which is quicker than the hat and one box sharper.
         blur = np.sinc(np.fft.rfftfreq(size)) if self.scan.area else 1.0
         if self.scan.orbit.feed:  # its derivatives lie halfway between the columns
@@ -101,7 +100,8 @@ class Filtering:
         def work(views: slice) -> None:
             rows = projected[views]
             if any(self.scan.extra_rows):
-                first, stop = self.scan.extra_rows[0], rows.shape[2] - self.scan.extra_rows[1]
+                first = self.scan.extra_rows[0]
+                stop = rows.shape[2] - self.scan.extra_rows[1]
                 rows[..., first] += rows[..., :first].sum(axis=2)
                 rows[..., stop - 1] += rows[..., stop:].sum(axis=2)
                 rows = rows[..., first:stop]
@@ -130,9 +130,9 @@ class HelixFiltering(Filtering):
             flat[views] = self._rebinned(sinogram, views).reshape(-1, flat.shape[1])
 
         def work(views: slice) -> None:
-            lines = _times_each_view(self._within, flat[views]) + _times_each_view(
-                self._between, self._difference[views] @ flat
-            )
+            along_detector = _times_each_view(self._within, flat[views])
+            along_orbit = _times_each_view(self._between, self._difference[views] @ flat)
+            lines = along_detector + along_orbit
             lines = self._convolution.apply(lines.reshape(len(lines), -1, self._lines))
             out[views] = _times_each_view(self._back, lines).reshape(-1, *self.shape[1:])
 
@@ -152,9 +152,8 @@ class HelixFiltering(Filtering):
 
         def rebin_transposed(views: slice) -> None:
             flat = direct[views] + difference[views] @ from_neighbours
-            self._rebinned_transposed(
-                flat.reshape(-1, *self.scan.detector.rays.bins.shape), views, out
-            )
+            flat = flat.reshape(-1, *self.scan.detector.rays.bins.shape)
+            self._rebinned_transposed(flat, views, out)
 
         self._by_batches(work)
         self._by_batches(rebin_transposed)

@@ -29,7 +29,8 @@ def response(size: int, filter_type: FilterType, cutoff: float) -> NDArray:
     A function that does not start like a ramp is taken as it is.
     """
     lag = np.minimum(np.arange(size), size - np.arange(size))
-    kernel = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2  # Ramachandran and Lakshminarayanan's
+    # Ramachandran and Lakshminarayanan's kernel, which vanishes at even lags.
+    kernel = np.where(lag % 2 == 1, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0.0)
     kernel[0] = 0.25
     frequency = 2 * np.fft.rfftfreq(size)
     ramp = np.fft.rfft(kernel).real
@@ -96,9 +97,8 @@ class Convolution:
         padded[..., inner] = data
         padded[..., left] = data[..., :1] * self.taper
         padded[..., right] = data[..., -1:] * self.taper
-        return np.moveaxis(
-            self._filtered(padded, False)[..., : self.width + sum(self.margins)], -1, 1
-        )
+        filtered = self._filtered(padded, transposed=False)
+        return np.moveaxis(filtered[..., : self.width + sum(self.margins)], -1, 1)
 
     def transposed(self, filtered: NDArray) -> NDArray:
         """Apply the transpose."""
@@ -106,7 +106,7 @@ class Convolution:
         inner, left, right = self._positions()
         padded = np.zeros((*filtered.shape[:-1], self.size), filtered.dtype)
         padded[..., : filtered.shape[-1]] = filtered
-        padded = self._filtered(padded, True)
+        padded = self._filtered(padded, transposed=True)
         data = padded[..., inner]
         data[..., 0] += padded[..., left] @ self.taper
         data[..., -1] += padded[..., right] @ self.taper

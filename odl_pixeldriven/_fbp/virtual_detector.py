@@ -18,9 +18,12 @@ from .orbit import NEAREST_TO_SOURCE, REMEDY, WIDEST_RAY, Orbit
 FEWEST_HELIX_ROWS = 32
 #: A scan is rigid, and all views share one rebinning, if they agree to within this many bins.
 RIGID_TOLERANCE = 1e-4
-#: A detector that is moved by this share of its width, for at least so many views, starts a pass.
+#: A detector that is moved by this share of its width starts a new pass. Less is taken for jitter.
 PASS_DISPLACEMENT = 0.1
+#: A pass has at least this many views. Fewer are taken for outliers of a single pass.
 SHORTEST_PASS = 8
+#: Stands for the end of a detector that does not meet the virtual plane. Sums of it stay finite.
+UNBOUNDED = 1e100
 
 
 @dataclass(frozen=True)
@@ -49,12 +52,12 @@ class VirtualDetector:
 
     def positions(self, views: slice) -> NDArray:
         """Return where the flat bins lie among the measured ones, as (view, bin, axis)."""
-        flat, measured = (
-            rays.take(slice(1) if self.rigid else views) for rays in (self.rays, self.measured)
-        )
-        parameters = np.stack(np.broadcast_arrays(*flat.bins.mesh()), axis=-1).reshape(
-            -1, len(flat.bins.shape)
-        )
+        if self.rigid:
+            views = slice(1)
+        flat = self.rays.take(views)
+        measured = self.measured.take(views)
+        parameters = np.stack(np.broadcast_arrays(*flat.bins.mesh()), axis=-1)
+        parameters = parameters.reshape(-1, len(flat.bins.shape))
         with np.errstate(all="ignore"):
             hits = measured.hits(flat.origin[:, None] + parameters @ flat.axes)[0]
         hits = (hits - measured.bins.first) / measured.bins.step
@@ -79,55 +82,79 @@ class VirtualDetector:
     def rebin(self, data: NDArray, positions: NDArray) -> NDArray:
         """Return some measured views on the flat detector."""
         out = np.zeros((len(data), *self.rays.bins.shape), data.dtype)
-        resample(
-            positions, np.atleast_3d(np.array(data, order="C")), out.reshape(len(out), -1), False
-        )
+        measured = np.atleast_3d(np.array(data, order="C"))
+        resample(positions, measured, out.reshape(len(out), -1), False)
         return out
 
     def rebin_transposed(self, flat: NDArray, positions: NDArray) -> NDArray:
         """Apply the transpose of `rebin`."""
         out = np.zeros((len(flat), *self.measured.bins.shape), flat.dtype)
-        resample(
-            positions, np.atleast_3d(out), np.array(flat, order="C").reshape(len(out), -1), True
-        )
+        flattened = np.array(flat, order="C").reshape(len(out), -1)
+        resample(positions, np.atleast_3d(out), flattened, True)
         return out
 
 
 def virtual_detector_for(image: Grid, rays: Rays, orbit: Orbit) -> VirtualDetector:
     """Return the detector to filter on."""
     count, ndim = rays.origin.shape
-    axes = np.concatenate([orbit.tangents[:, None], np.tile(orbit.axis, (count, 1, 1))], axis=1)
-    origin = orbit.centre + orbit.heights[:, None] * orbit.axis.sum(axis=0)
-    direction = None if rays.source is not None else rays.heading
-    flat = replace(rays, origin=origin, axes=axes, curvature=None, direction=direction)
+    flat = _plane_through_axis(rays, orbit)
     with np.errstate(all="ignore"):
-        hits, magnification = flat.hits(_outline(rays))
-        size = np.ptp(hits[0], axis=0).max()
-        rigid = bool(np.ptp(hits, axis=0).max() <= RIGID_TOLERANCE * size / max(rays.bins.shape))
-    rigid &= orbit.deviation(rays) <= 1e-6
+        outline, magnification = flat.hits(_outline(rays))
+        rigid = _is_rigid(outline, rays, orbit)
     if rigid and rays.curvature is None and not orbit.feed and _is_upright(rays, orbit):
         ends = np.array([rays.bins.centres(axis)[[0, -1]] for axis in range(ndim - 1)])
         return VirtualDetector(rays, rays, True, np.broadcast_to(ends, (count, *ends.shape)))
-    hits[magnification <= 0] = np.nan  # such a ray points away from the axis
-    hits = hits.reshape(count, *(3,) * (ndim - 1), ndim - 1)
-    ends = _ends(hits)
-    ends = np.where(np.isnan(ends).any(axis=2, keepdims=True), [-1e100, 1e100], ends)
-    radius = np.inf if orbit.radii is None else orbit.radii.min()
-    ends[:, 0] = np.clip(ends[:, 0], -radius * np.tan(WIDEST_RAY), radius * np.tan(WIDEST_RAY))
-    reach = np.median(np.abs(ends[:, 0]).max(axis=1))
-    reach /= np.hypot(1, reach / radius)
-    for views in [np.arange(count)] if orbit.feed else _passes(ends[:, 0]):
-        ends[views, 0] = ends[views, 0, 0].max(), ends[views, 0, 1].min()
-    if (ends[:, 0, 1] <= ends[:, 0, 0]).any():
-        raise ValueError(f"`ray_trafo`'s detector does not see the rotation axis; {REMEDY}")
+
+    outline[magnification <= 0] = np.nan  # such a ray points away from the axis
+    outline = outline.reshape(count, *(3,) * (ndim - 1), ndim - 1)
+    ends, reach = _usable_ends(outline, orbit)
     low = [ends[:, 0].min()]
     high = [ends[:, 0].max()]
-    steps = _steps(rays, flat)
+    spacing = _bin_spacing(rays, flat)
     if ndim == 3:
-        rows, steps[1] = _rows(hits[..., 1], steps[1], image, flat, orbit)
-        low, high = [*low, rows[0]], [*high, rows[1]]
-    flat = replace(flat, bins=spanning(np.array(low), high, steps))
-    return VirtualDetector(rays, flat, rigid, ends, float(reach))
+        rows, spacing[1] = _needed_rows(outline[..., 1], spacing[1], image, flat, orbit)
+        low.append(rows[0])
+        high.append(rows[1])
+    flat = replace(flat, bins=spanning(np.array(low), high, spacing))
+    return VirtualDetector(rays, flat, rigid, ends, reach)
+
+
+def _plane_through_axis(rays: Rays, orbit: Orbit) -> Rays:
+    """Return the same beam with a flat detector that stands on the rotation axis."""
+    upright = np.tile(orbit.axis, (len(rays.origin), 1, 1))
+    axes = np.concatenate([orbit.tangents[:, None], upright], axis=1)
+    origin = orbit.centre + orbit.heights[:, None] * orbit.axis.sum(axis=0)
+    direction = None if rays.source is not None else rays.heading
+    return replace(rays, origin=origin, axes=axes, curvature=None, direction=direction)
+
+
+def _is_rigid(outline: NDArray, rays: Rays, orbit: Orbit) -> bool:
+    """Tell whether the measured detector has the same outline on the virtual one in every view."""
+    size = np.ptp(outline[0], axis=0).max()
+    movement = np.ptp(outline, axis=0).max()
+    is_still = movement <= RIGID_TOLERANCE * size / max(rays.bins.shape)
+    return bool(is_still and orbit.deviation(rays) <= 1e-6)
+
+
+def _usable_ends(outline: NDArray, orbit: Orbit) -> tuple[NDArray, float]:
+    """Return `VirtualDetector.ends` and `VirtualDetector.reach`."""
+    ends = _inscribed_ends(outline)
+    is_unbounded = np.isnan(ends).any(axis=2, keepdims=True)
+    ends = np.where(is_unbounded, [-UNBOUNDED, UNBOUNDED], ends)
+    source_radius = np.inf if orbit.radii is None else orbit.radii.min()
+    widest = source_radius * np.tan(WIDEST_RAY)
+    columns = ends[:, 0]  # a view, so that changes reach `ends`
+    np.clip(columns, -widest, widest, out=columns)
+
+    reach = np.median(np.abs(columns).max(axis=1))
+    reach /= np.hypot(1, reach / source_radius)
+
+    passes = [np.arange(len(ends))] if orbit.feed else _views_by_pass(columns)
+    for views in passes:
+        columns[views] = columns[views, 0].max(), columns[views, 1].min()
+    if (columns[:, 1] <= columns[:, 0]).any():
+        raise ValueError(f"`ray_trafo`'s detector does not see the rotation axis; {REMEDY}")
+    return ends, float(reach)
 
 
 def spanning(low: NDArray, high: ArrayLike, steps: NDArray) -> Grid:
@@ -165,7 +192,7 @@ def _outline(rays: Rays) -> NDArray:
     return points.reshape(len(points), -1, points.shape[-1])
 
 
-def _ends(outline: NDArray) -> NDArray:
+def _inscribed_ends(outline: NDArray) -> NDArray:
     """Return how far the ellipse within each view reaches. A panel may be turned any way."""
     if outline.ndim == 3:
         return np.sort(outline[:, ::2].mT, axis=-1)
@@ -175,19 +202,18 @@ def _ends(outline: NDArray) -> NDArray:
     return np.stack([middle - below, middle + above], axis=-1)
 
 
-def _passes(columns: NDArray) -> list[NDArray]:
+def _views_by_pass(columns: NDArray) -> list[NDArray]:
     """Group the views by where their detector stands, given the ends of each."""
     middles = columns.mean(axis=1)
     width = np.median(np.diff(columns))
     order = np.argsort(middles)
-    passes = np.split(
-        order, np.flatnonzero(np.diff(middles[order]) > PASS_DISPLACEMENT * width) + 1
-    )
+    is_displaced = np.diff(middles[order]) > PASS_DISPLACEMENT * width
+    passes = np.split(order, np.flatnonzero(is_displaced) + 1)
     return passes if min(map(len, passes)) >= SHORTEST_PASS else [order]
 
 
-def _steps(rays: Rays, flat: Rays) -> NDArray:
-    """Return flat steps that each move by one measured bin, in the middle of the first view."""
+def _bin_spacing(rays: Rays, flat: Rays) -> NDArray:
+    """Return the virtual spacings of one measured bin, in the middle of the first view."""
     rays = rays.take(slice(1))
     flat = flat.take(slice(1))
     hits, magnification = flat.hits(rays.middle[None])
@@ -197,15 +223,15 @@ def _steps(rays: Rays, flat: Rays) -> NDArray:
     return length / np.linalg.norm(rays.jacobian(middle, length * flat.axes[0])[0], axis=1)
 
 
-def _rows(
+def _needed_rows(
     outline: NDArray, step: float, image: Grid, flat: Rays, orbit: Orbit
 ) -> tuple[NDArray, float]:
     """Return the first and last row that are measured and needed, and the rows' step."""
     low, high = np.nanmin(outline), np.nanmax(outline)
-    if orbit.feed:  # whole rows, of which only the band between two turns counts
-        band = np.pi * orbit.feed
-        rows = np.array([max(low - step, -4 * band), min(high + step, 4 * band)])
-        return rows, min(step, band / FEWEST_HELIX_ROWS)
+    if orbit.feed:  # whole rows, of which only the Tam–Danielsson window counts
+        window = np.pi * orbit.feed
+        rows = np.array([max(low - step, -4 * window), min(high + step, 4 * window)])
+        return rows, min(step, window / FEWEST_HELIX_ROWS)
     heights = orbit.height_of(image.corners())
     shadow = shadow_of([heights.min(), heights.max()], orbit.image_radii(image)[1], flat, orbit)
     shadow += np.array([-2, 2]) * max(step, image.step.max())

@@ -23,10 +23,11 @@ FINE_POINT = 0.36
 FEWEST_BINS = 8
 #: Bins per pixel at the axis past which many views of a 2D scan oscillate, not just a few.
 WIDEST_POINT = 1.25
-#: The same next to the source, and in 3D for cones, whose slices beat against the rows in every
-#: view, and for parallel rays.
+#: The same next to the source, where few pixels are magnified that much.
 WIDEST_NEAR_SOURCE = 3.4
+#: The same for cones, whose slices beat against the rows in every view.
 WIDEST_IN_CONE = 0.6
+#: The same for parallel rays in 3D.
 WIDEST_IN_3D = 1.1
 #: The ripple that deserves a warning.
 WORST_RIPPLE = 0.03

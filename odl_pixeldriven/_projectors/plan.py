@@ -21,8 +21,9 @@ MOST_VIEWS_BACK = 128
 LONGEST_PASS = 2**30
 #: The share of the memory of image plus sinogram that the views in hand may take.
 SPARE_MEMORY = 0.1
-#: The same for small problems, forward and back, up to so many numbers.
+#: The same for small problems, forward and back, which would otherwise make too many passes.
 SMALL_SHARES = (0.25, 0.5)
+#: The most numbers that those larger shares may come to.
 SMALL_MEMORY = 2**23
 #: Numbers that they may take in any case; below this, memory does not matter.
 FREE_MEMORY = 2**15
@@ -33,8 +34,9 @@ RUN_OF_TILES = 16
 
 #: Tasks that a projection should split into. With fewer views, the image is cut into parts too.
 TASKS = 256
-#: Pixels per such part, at least, and per bin that each part has to clear and add up.
+#: Pixels per such part, at least, so that its work outweighs starting it.
 SMALLEST_PART = 2**17
+#: The same per detector bin, since each part has to clear and add up its own copy of the bins.
 PIXELS_PER_BIN = 32
 #: What padding or folding one bin costs, in pixel-views.
 BIN_COST = 8

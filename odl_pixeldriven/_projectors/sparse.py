@@ -16,8 +16,9 @@ from .base import Options
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-#: Pixels that are worked on at once, and views from which the entries' number is estimated.
+#: Pixels that are worked on at once, few enough for their temporary arrays to stay small.
 BATCH = 2**16
+#: Views from which the number of entries is estimated, before the memory for all is taken.
 SAMPLED_VIEWS = 16
 #: What a pixel costs in one view, in the kernels' pixel-views.
 COST = 500

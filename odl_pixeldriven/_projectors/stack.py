@@ -20,8 +20,9 @@ from .base import Projector, Sums, batches, tile_count
 
 #: Slices per slab, at most. A tile of more would not stay near the core.
 WIDEST_SLAB = 64
-#: Cycles per pixel and view: to weigh it for a slab, and to move one register of the slab.
+#: Cycles per pixel and view to compute its weights, which all slices of a slab share.
 WEIGHING = 4.0
+#: Cycles per pixel and view to move one register of the slab.
 MOVING = 3.5
 #: Cycles per register of pixels in the 2D kernels, for parallel beams and for fans.
 ALONE = 6.5, 12.0

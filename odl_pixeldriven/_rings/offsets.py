@@ -94,12 +94,12 @@ class Piece:
         FIRST_STAGE.run(solver.iterate, solver.updates)
         counts = np.broadcast_to(valid, data.shape).sum(axis=0)
         mean_view = np.where(valid, data, 0).sum(axis=0) / np.maximum(counts, 1)
-        solver.allowed[...] = np.where(
-            _near_edges(solver.mean_projection, mean_view), NEAR_EDGES, 1
-        )
+        is_near_edge = _near_edges(solver.mean_projection, mean_view)
+        solver.allowed[...] = np.where(is_near_edge, NEAR_EDGES, 1)
         solver.allowed[counts == 0] = 0
         SECOND_STAGE.run(solver.iterate, solver.updates)
-        offsets, allowed = solver.offsets, solver.allowed
+        offsets = solver.offsets
+        allowed = solver.allowed
 
         solver = SolverWithOffsets(solver.problem_of_own_image(), projector, variances)
         solver.allowed = allowed

@@ -172,7 +172,8 @@ def _jobs(engine: Engine, data: Any, weights: Any, strength: float) -> list[_Job
         height = max(middle.rows.stop - middle.rows.start, FEWEST_ROWS)
     jobs = []
     for band in cut(rows, height):
-        grid, rays = volume, band_of(band)
+        grid = volume
+        rays = band_of(band)
         if height < rows:
             grid, rays = _in_source_plane(grid, rays)
         jobs.append(job(_crossed_part(grid, rays), rays, views, ALL, band))
