@@ -99,9 +99,9 @@ def remove_rings(
     --------
     >>> import numpy as np
     >>> import odl_pixeldriven as pd
-    >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(64, constant=8), pixel="auto")
+    >>> A = pd.PixelDrivenRayTransform(*pd.convergent_setup(128, constant=8), pixel="auto")
     >>> clean = pd.exact.sinogram([pd.exact.Ellipse(1.0, (0.5, 0.3), (0.1, 0.2))], A).data
-    >>> stripes = np.random.default_rng(0).normal(0, 0.01, 64)
+    >>> stripes = np.random.default_rng(0).normal(0, 0.01, 128)
     >>> corrected = pd.remove_rings(A, clean + stripes)
     >>> bool((corrected - clean).std() < 0.5 * stripes.std())
     True
