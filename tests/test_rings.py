@@ -50,6 +50,13 @@ def test_data_without_stripes_keep_their_image(phantom):
     assert error(pd.remove_rings(A, data), phantom) < 1.01 * error(data, phantom)
 
 
+@pytest.mark.parametrize("phantom", [HEAD, TUBE, [exact.Ellipse(1, (0.5, 0.3), (0.1, 0.2))]])
+def test_exact_data_give_no_warning_and_hardly_change(phantom):
+    B = pd.PixelDrivenRayTransform(*pd.convergent_setup(128, constant=8), pixel="auto")
+    data = exact.sinogram(phantom, B).data
+    assert relative(pd.remove_rings(B, data), data) < 0.005
+
+
 def test_a_tube_on_the_axis_is_not_taken_for_stripes_in_silence():
     data, stripes = scan(TUBE)
     assert error(pd.remove_rings(A, data + stripes), TUBE) < 1.05 * error(data + stripes, TUBE)

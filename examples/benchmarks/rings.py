@@ -39,10 +39,10 @@ def clean_scan(seed: int, on_axis: bool = False) -> Scan:
     )
     if on_axis:
         radii = np.hypot(*finer.domain.meshgrid)
-        inner, wall = rng.uniform(0.3, 0.8), rng.uniform(0.02, 0.1)
-        fine = np.where(radii < inner, 0.2, radii < inner + wall) + 2.0 * (
-            radii < rng.uniform(0, 0.04)
-        )
+        inner = rng.uniform(0.3, 0.8)
+        outer = inner + rng.uniform(0.02, 0.1)
+        wire = rng.uniform(0, 0.04)
+        fine = np.select([radii < wire, radii < inner, radii < outer], [2.2, 0.2, 1.0])
     else:
         fine = np.roll(random_object(finer.domain, rng, seed % 5), rng.integers(n // 16), axis=0)
     exact = finer(fine.astype("float32")).data
@@ -59,8 +59,10 @@ def striped(scan: Scan, kind: str, seed: int) -> Any:
     return scan.data + 0.01 * scan.data.max() * stripes / stripes.std()
 
 
-def error_ratio(scan: Scan, data: Any) -> float:
-    return scan._replace(data=data).error_at("auto") / scan.error_at("auto")
+def error_ratios(scan: Scan, sinograms: list[Any]) -> list[float]:
+    """Return the image error from each sinogram, over that from the scan's own data."""
+    reference = scan.error_at("auto")
+    return [scan._replace(data=data).error_at("auto") / reference for data in sinograms]
 
 
 def algotoms_filters() -> list[Callable[[Any], Any]]:
@@ -88,7 +90,7 @@ def rings() -> None:
                 scan = clean_scan(seed, on_axis)
                 data = striped(scan, kind, seed) if kind else scan.data
                 results = [data, pd.remove_rings(scan.A, data), *(f(data.copy()) for f in filters)]
-                untreated, ours, *theirs = (error_ratio(scan, result) for result in results)
+                untreated, ours, *theirs = error_ratios(scan, results)
                 ratios.append([untreated, ours, min(theirs, default=np.nan)])
             name = f"{kind or 'no'} stripes" + (", tube on the axis" if on_axis else "")
             rows.append(

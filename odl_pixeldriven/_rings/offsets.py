@@ -47,6 +47,9 @@ NEAR_EDGES = 0.3
 #: stripes. That matters if they are at least this fraction of the noise.
 LARGEST_BIAS = 0.6
 VISIBLE_STRIPES = 0.5
+#: Nor does it matter below this fraction of the data's root mean square. In data without noise, the
+#: tracks of sharp edges pass for stripes of up to a fifth of that level.
+HARMLESS_STRIPES = 2e-3
 
 
 class Estimate(NamedTuple):
@@ -106,7 +109,8 @@ class Piece:
         solver.start(from_coarse_grid=True)
         SECOND_STAGE.run(solver.iterate, solver.updates)
         bias = solver.offsets
-        is_doubtful = bias.std() > LARGEST_BIAS * stripes and stripes > VISIBLE_STRIPES * noise
+        matters = stripes > max(VISIBLE_STRIPES * noise, HARMLESS_STRIPES * size)
+        is_doubtful = matters and bias.std() > LARGEST_BIAS * stripes
         return Estimate(offsets - bias, bool(is_doubtful))
 
     def _problem(self, data: NDArray, weights: NDArray | None, weight: float) -> Problem:
