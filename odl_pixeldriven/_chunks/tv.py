@@ -17,6 +17,7 @@ from .._operators.engine import Engine
 from .._operators.norm import lanczos
 from .._sinograms.margin import inner_part
 from .._tv.arguments import Settings, problem_for
+from .._tv.eigenvalue import eigenvalue_of_surrogate
 from .._tv.primal_dual import LANCZOS_ITERATIONS, relative_update
 from .._tv.problem import Norms
 from .identity import check_identity
@@ -95,7 +96,8 @@ class StoredSolver:
         }
         #: The relative update of the image in each iteration so far.
         self.updates: list[float] = self._record["updates"]
-        self._ramp = self.problem.ramp(steps_of(self.problem.grid, engine.rays))
+        self._steps = steps_of(self.problem.grid, engine.rays)
+        self._ramp = self.problem.ramp(self._steps)
         self._tasks = self._plan(is_stack=bool(engine.table.slices))
         self._arrays = {name: self._zeros(name) for name in (*PERSISTENT, *TEMPORARY)}
         for name, folder in self._record["arrays"].items():
@@ -327,6 +329,9 @@ class StoredSolver:
 
     def _largest_eigenvalue(self, scale: float) -> float:
         """Return that of ``A* ramp A`` for ``A / scale``."""
+        eigenvalue = eigenvalue_of_surrogate(self.problem, self._steps, self._ramp, scale)
+        if eigenvalue is not None:
+            return eigenvalue
         written = ["vector", "projections"]
 
         def product(_: int) -> float:

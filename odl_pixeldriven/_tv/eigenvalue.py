@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from .._geometry.gaps import TURN, distinct, unroll
 from .._geometry.grid import Grid
 from .._geometry.rays import Rays
+from .._geometry.steps import Steps
 from .._geometry.table import is_stack, one_slice
 from .._geometry.windows import rays_in, window_of
 from .._operators.norm import largest_eigenvalue
@@ -51,11 +52,20 @@ def preconditioned_eigenvalue(
     problem: Problem, projector: Projector, ramp: NDArray, scale: float, sinogram: NDArray
 ) -> float:
     """Return the eigenvalue for ``A / scale``. `sinogram` is work space."""
+    eigenvalue = eigenvalue_of_surrogate(problem, projector.table.steps, ramp, scale)
+    if eigenvalue is not None:
+        return eigenvalue
+    return _by_lanczos(problem.grid, projector, ramp, scale, problem.view_weights, sinogram)
+
+
+def eigenvalue_of_surrogate(
+    problem: Problem, steps: Steps, ramp: NDArray, scale: float
+) -> float | None:
+    """Return the eigenvalue from a miniature or a central slab, or None if neither will do."""
     grid, rays = problem.grid, problem.rays
     if is_stack(grid, rays):
         grid, rays = one_slice(grid, rays)
     factor = min(grid.shape) / MINIATURE_SIZE
-    steps = projector.table.steps
     is_plain = len(grid.shape) == 2 and steps.longest.max() <= WIDEST_SHADOW * steps.typical[0]
     if is_plain and factor >= SMALLEST_FACTOR and rays.bins.shape[0] >= MINIATURE_SIZE:
         weights = math.prod(
@@ -64,9 +74,9 @@ def preconditioned_eigenvalue(
         views = _evenly_spaced_views(rays, weights)
         if views is not None:
             return _from_miniature(problem, grid, rays.take(views), factor, scale, weights.sum())
-    if len(grid.shape) == 3 and (eigenvalue := _from_central_slab(problem, ramp, scale)):
-        return eigenvalue
-    return _by_lanczos(problem.grid, projector, ramp, scale, problem.view_weights, sinogram)
+    if len(grid.shape) == 3:
+        return _from_central_slab(problem, ramp, scale) or None
+    return None
 
 
 def _evenly_spaced_views(rays: Rays, weights: NDArray) -> NDArray | None:
