@@ -194,7 +194,8 @@ def test_refuses(message, geometry, options):
 def test_the_needle():
     scan = np.load(SCANS / "needle.npz")
     data = scan["sinogram"]
-    A = Transform.from_scan(data, scan["angles_deg"], degrees=True, centre_bin=31.5, roll=0)
+    with pytest.warns(pd.ScanWarning, match="`align`"):
+        A = Transform.from_scan(data, scan["angles_deg"], degrees=True, centre_bin=31.5, roll=0)
     B = pd.align(A, data)
     assert abs(np.rad2deg(B.alignment.roll)) == pytest.approx(10.3, abs=0.3)
     tall = odl.uniform_discr([-32, -32, -48], [32, 32, 48], (64, 64, 96), dtype="float32")
