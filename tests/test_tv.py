@@ -25,6 +25,8 @@ from scipy import ndimage
 import odl_pixeldriven as pd
 from odl_pixeldriven import exact
 from odl_pixeldriven._compat import as_numpy, tomo
+from odl_pixeldriven._operators.lookup import engine_of
+from odl_pixeldriven._sinograms.margin import margins_for
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "ignore:The composition", "ignore::odl_pixeldriven.ResolutionWarning"
@@ -338,3 +340,14 @@ def test_the_step_size_from_a_cones_central_slab_reaches_the_same_minimiser(monk
     found = pd.reconstruct_tv(A, data, steps=100, tolerance=0)
     monkeypatch.setattr("odl_pixeldriven._tv.eigenvalue.SMALLEST_FACTOR", np.inf)
     assert 0 < relative(found, pd.reconstruct_tv(A, data, steps=100, tolerance=0)) < 0.002
+
+
+def test_specks_at_the_ends_of_the_detector_do_not_widen_the_margin():
+    angles = np.arange(90) * np.pi / 90
+    bins = odl.uniform_partition(-1, 1, 64)
+    space = odl.uniform_discr([-0.8, -0.8], [0.8, 0.8], (50, 50), dtype="float32")
+    A = pd.PixelDrivenRayTransform.from_angles(space, angles, bins, pixel="auto")
+    data = pd.exact.sinogram(pd.exact.disc(0.5), A).data
+    data[:, [0, -1]] = 0.1
+    engine = engine_of(A)
+    assert not margins_for(engine.image, engine.rays, data).any()

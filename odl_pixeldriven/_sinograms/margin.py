@@ -26,6 +26,9 @@ MOST_LINES = 40
 LINE_POINTS = 24
 #: A ray sees only air if its line integral is below this fraction of the largest one.
 AIR = 0.05
+#: Data are signed if they fall below minus this fraction of their largest absolute value, which is
+#: well beyond the noise of binned data. In other data, air between two shadows is true air.
+SIGNED = 0.2
 #: The width, in detector widths, that an object which fills the detector is given at least and at
 #: most. A larger image than that costs much time and hardly changes the visible part.
 OBJECT_WIDTHS = np.array([1.3, 2.1])
@@ -89,8 +92,10 @@ def _coarse_scan(rays: Rays, data: Any, weights: Any) -> tuple[Rays, NDArray]:
         means, coverage = map(np.asarray, weighted_binned(data[views], valid, factors))
     known = (coverage > 0) & np.isfinite(means)
     sizes = np.where(known, np.abs(means), 0)
-    sizes /= max(sizes.max(), 1e-30)
-    sizes = np.where(convex_shadow(sizes > AIR), np.maximum(sizes, 1.01 * AIR), sizes)
+    largest = max(sizes.max(), 1e-30)
+    sizes /= largest
+    if means.min(where=known, initial=0) < -SIGNED * largest:
+        sizes = np.where(convex_shadow(sizes > AIR), np.maximum(sizes, 1.01 * AIR), sizes)
     return binned_rays(rays.take(views), factors), np.where(known, sizes, np.inf)
 
 
