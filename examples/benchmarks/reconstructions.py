@@ -117,7 +117,7 @@ def against_svmbir() -> None:
                 return pd.reconstruct_tv(A, data, weight * 2.0**k).data
 
             def peer(k: int, data: Any = data, theirs: Any = theirs) -> Any:
-                return svmbir.recon(data[:, None], sharpness=k, **theirs)[0].T
+                return svmbir.recon(data[:, None], sharpness=k, **theirs)[0, :, ::-1]
 
             row = []
             for solve in ours, peer:
