@@ -134,7 +134,7 @@ class PrimalDual:
         self._to_residual(sinogram, data)
         weighted = np.atleast_3d(sinogram * weights if self.has_slack else sinogram)
         per_view = np.einsum("qpr,qpr->q", weighted, np.atleast_3d(sinogram)).astype(float)
-        squares = math.prod((w.ravel() for w in view_weights), start=per_view).sum()
+        squares = times_view_weights(per_view, view_weights).sum()
         sinogram -= dual
         if self.has_slack:
             sinogram -= slack
@@ -198,6 +198,11 @@ class PrimalDual:
         weights = visibility.ravel()
         flat = update.ravel(), x.ravel()
         return np.array([np.einsum("n,n,n", y, y, weights, dtype=float) for y in flat])
+
+
+def times_view_weights(per_view: NDArray, view_weights: Factors) -> NDArray:
+    """Multiply one number per view by the weights that are constant within each view."""
+    return math.prod((weights.ravel() for weights in view_weights), start=per_view)
 
 
 def relative_update(squared_norms: NDArray) -> float:

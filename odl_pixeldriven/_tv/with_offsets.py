@@ -11,8 +11,8 @@ over the views. Inserting this into the dual step of `primal_dual` gives
 for the mean residual ``r̄`` without offsets. So ``s`` needs no iteration of its own.
 """
 
-import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from .._projectors import Projector
 from .._sinograms.ramp import cosine_filtered
 from .in_memory import Solver
+from .primal_dual import times_view_weights
 from .problem import Problem
 
 
@@ -42,24 +43,30 @@ class SolverWithOffsets(Solver):
         projections *= self.method.image_scale
         return replace(self._problem, data=projections, background=None)
 
+    @cached_property
+    def _view_shares(self) -> NDArray:
+        problem = self._problem
+        weights = times_view_weights(np.ones(len(problem.data)), problem.view_weights)
+        return (weights / weights.sum()).astype(problem.dtype)
+
+    @cached_property
+    def _mean_data(self) -> NDArray:
+        """The mean view of the scaled data. It is first used after `start` has fixed the margin."""
+        return self._mean_view(self._problem.valid_data(slice(None))) / self.method.image_scale
+
+    def _mean_view(self, sinogram: NDArray) -> NDArray:
+        return np.einsum("q,q...->...", self._view_shares, sinogram)[None]
+
     def _project_relaxed(self, iteration: int) -> None:
         super()._project_relaxed(iteration)
-        problem, method = self._problem, self.method
-        views = np.ones(len(problem.data))
-        weights = math.prod((factor.ravel() for factor in problem.view_weights), start=views)
-        weights = (weights / weights.sum()).astype(problem.dtype)
-
-        def mean_view(sinogram: NDArray) -> NDArray:
-            return np.einsum("q,q...->...", weights, sinogram)[None]
-
-        data = mean_view(problem.valid_data(slice(None))) / method.image_scale
-        projection = mean_view(self._sinogram)
-        residual = (projection - data) / method.operator_scale
+        method = self.method
+        projection = self._mean_view(self._sinogram)
+        residual = (projection - self._mean_data) / method.operator_scale
         if method.has_slack:
-            residual -= mean_view(self._slack)
+            residual -= self._mean_view(self._slack)
         sigma = method.dual_step_sizes(iteration)
         response = -self._variances / (1 + sigma + sigma * self._variances)
-        offsets = cosine_filtered(self.allowed * mean_view(self._dual), response)
+        offsets = cosine_filtered(self.allowed * self._mean_view(self._dual), response)
         offsets += cosine_filtered(self.allowed * residual, sigma * response)
         offsets *= self.allowed
         self._sinogram += offsets * method.operator_scale
