@@ -8,6 +8,8 @@ from helpers import SCANS, apply, assert_close, needs_scans, parallel, part, rel
 import odl_pixeldriven as pd
 from odl_pixeldriven import exact
 from odl_pixeldriven._compat import tomo
+from odl_pixeldriven._operators.lookup import engine_of
+from odl_pixeldriven._rings.prior import Mirror
 
 pytestmark = pytest.mark.filterwarnings("error::odl_pixeldriven.ScanWarning")
 
@@ -44,6 +46,23 @@ def test_the_image_is_nearly_as_good_as_without_stripes(heavy_tailed):
     assert_close(pd.remove_rings(A, -striped), -corrected, 1e-6)
 
 
+@pytest.mark.parametrize("others", [0, 0.3])
+@pytest.mark.parametrize("bins", [[50], [54, 55], [90, 91]])
+def test_an_outlying_stripe_is_not_taken_for_the_edge_of_a_tube(bins, others):
+    data, stripes = scan(HEAD)
+    stripes *= others
+    stripes[bins] = 0.1 * data.max()
+    assert error(pd.remove_rings(A, data + stripes), HEAD) < 1.1 * error(data, HEAD)
+
+
+def test_an_outlying_stripe_whose_mirror_image_misses_the_detector():
+    geometry = tomo.Parallel2dGeometry(part(0, 2 * np.pi, 200), part(-0.3, 1.1, 70))
+    B = pd.PixelDrivenRayTransform(A.domain, geometry, **AREA)
+    data = np.random.default_rng(0).normal(exact.sinogram(TUBE, B).data, 0.003)
+    stripe = 0.1 * (np.arange(70) == 33)
+    assert np.abs(pd.remove_rings(B, data + stripe) - data).max() < 0.02
+
+
 @pytest.mark.parametrize("phantom", [HEAD, TUBE])
 def test_data_without_stripes_keep_their_image(phantom):
     data, _ = scan(phantom)
@@ -59,7 +78,7 @@ def test_exact_data_give_no_warning_and_hardly_change(phantom):
 
 def test_a_tube_on_the_axis_is_not_taken_for_stripes_in_silence():
     data, stripes = scan(TUBE)
-    assert error(pd.remove_rings(A, data + stripes), TUBE) < 1.05 * error(data + stripes, TUBE)
+    assert error(pd.remove_rings(A, data + stripes), TUBE) < 0.9 * error(data + stripes, TUBE)
     with pytest.warns(pd.ScanWarning, match="round object on the rotation axis"):
         pd.remove_rings(A, data + stripes, strength=100)
 
@@ -109,6 +128,17 @@ def test_volumes(kind, in_bands, monkeypatch):
         monkeypatch.setattr("odl_pixeldriven._rings.removal.LARGEST_PIECE", 48 * 48 * 8)
     B, data, stripes = volume_scan(kind)
     assert (pd.remove_rings(B, data + stripes) - data).std() < 0.6 * stripes.std()
+
+
+def test_the_mirror_of_a_rolled_panel_leaves_the_mean_view_of_a_centred_rod_in_place():
+    scanner = {"src_radius": 200, "det_radius": 50, "centre_bin": 26.3, "reversed": False}
+    B = pd.PixelDrivenRayTransform.from_scan(
+        np.zeros((40, 48, 24)), np.arange(40) * 9, degrees=True, roll=0.1, check=False, **scanner
+    )
+    x, y, z = B.domain.meshgrid
+    view = apply(B, np.exp(-(x * x + y * y) / 30) + 0 * z).mean(axis=0)
+    difference = Mirror(engine_of(B).rays)(view) - view
+    assert np.nanmax(np.abs(difference[:, 4:-4])) < 0.02 * view.max()
 
 
 @pytest.mark.extras

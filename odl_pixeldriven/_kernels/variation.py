@@ -50,8 +50,11 @@ def update_primal(
 
 
 @kernel
-def update_dual(x: NDArray, steps: NDArray, radius: float, rows: Pair, p: VectorField) -> None:
-    """Add ``σ ∇x`` to some rows of `p`, with one step ``σ`` per axis, and project onto a ball."""
+def update_dual(x: NDArray, steps: NDArray, radii: NDArray, rows: Pair, p: VectorField) -> None:
+    """Add ``σ ∇x`` to some rows of `p`, with one step ``σ`` per axis, and project onto balls.
+
+    Their `radii` are a volume, or a single line that stands for all lines.
+    """
     sigma0, sigma1, sigma2 = steps[0], steps[1], steps[2]
     is_volume = x.shape[1] > 1
     for i in range(rows[0], rows[1]):
@@ -62,13 +65,14 @@ def update_dual(x: NDArray, steps: NDArray, radius: float, rows: Pair, p: Vector
             p0 = p[0][i, j]
             p1 = p[1][i % len(p[1]), j]
             p2 = p[2][i, j]
+            radius = radii[i % len(radii), j % radii.shape[1]]
             for k in range(len(line) - 1):
                 p2[k] += sigma2 * (line[k + 1] - line[k])
             for k in range(len(line)):
                 q0 = p0[k] + sigma0 * (next_row[k] - line[k])
                 q1 = p1[k] + sigma1 * (next_column[k] - line[k])
                 q2 = p2[k]
-                shrinkage = radius / max(math.sqrt(q0 * q0 + q1 * q1 + q2 * q2), radius)
+                shrinkage = radius[k] / max(math.sqrt(q0 * q0 + q1 * q1 + q2 * q2), radius[k])
                 p0[k] = q0 * shrinkage
                 p2[k] = q2 * shrinkage
                 if is_volume:

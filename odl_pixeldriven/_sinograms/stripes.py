@@ -38,6 +38,19 @@ class Levels(NamedTuple):
     stripes: float
 
 
+class Spectrum(NamedTuple):
+    """The strength of stripes of several widths, in the data's unit."""
+
+    widths: NDArray  #: in bins
+    densities: NDArray  #: for each width, the level of white stripes that would look alike
+    negligible: float  #: the level below which stripes do not count
+
+    @property
+    def level(self) -> float:
+        """The stripes' standard deviation."""
+        return float(np.max(self.densities / np.sqrt(self.widths)))
+
+
 def sample_of(data: Any, weights: Any) -> NDArray:
     """Return some views and rows of the data, which may be lazy, with NaN for no weight."""
     index = [slice(None, None, -(-data.shape[0] // MOST_VIEWS)), slice(None)]
@@ -54,21 +67,24 @@ def sample_of(data: Any, weights: Any) -> NDArray:
 def levels_of(sinogram: NDArray) -> Levels:
     """Return the levels of a sinogram in which NaN marks the rays without weight."""
     noise = estimate_noise(sinogram, {0: 1, 1: 4})
-    widths, densities = stripe_spectrum(sinogram)
-    return Levels(noise, float(np.max(densities / np.sqrt(widths))))
+    if len(sinogram) < SECTORS:
+        return Levels(noise, 0.0)
+    return Levels(noise, stripe_spectrum(sector_means(sinogram)).level)
 
 
-def stripe_spectrum(sinogram: NDArray) -> tuple[NDArray, NDArray]:
-    """Return some widths in bins, and for each the level of white stripes that would look alike."""
-    octaves = int(math.log2(max(sinogram.shape[1] / FEWEST_BINS, 1)))
+def sector_means(sinogram: NDArray) -> NDArray:
+    """Return the mean view of each sector, without the rays that are NaN."""
+    parts = np.array_split(sinogram, SECTORS)
+    with np.errstate(invalid="ignore"):
+        return np.array([np.nansum(x, axis=0) / np.isfinite(x).sum(axis=0) for x in parts])
+
+
+def stripe_spectrum(sectors: NDArray) -> Spectrum:
+    """Measure the stripes in the `sector_means`."""
+    octaves = int(math.log2(max(sectors.shape[1] / FEWEST_BINS, 1)))
     widths = 2 ** np.arange(octaves + 1)
     densities = np.zeros(len(widths))
-    if len(sinogram) < SECTORS:
-        return widths, densities
-    with np.errstate(invalid="ignore"):
-        parts = np.array_split(sinogram, SECTORS)
-        sectors = np.array([np.nansum(x, axis=0) / np.isfinite(x).sum(axis=0) for x in parts])
-    negligible = NEGLIGIBLE * np.sqrt(np.mean(np.nan_to_num(sectors) ** 2))
+    negligible = NEGLIGIBLE * math.sqrt(np.mean(np.nan_to_num(sectors) ** 2))
     for n, width in enumerate(widths):
         merged = binned(sectors, np.array([width]))
         mean = merged.mean(axis=0, keepdims=True)
@@ -76,4 +92,4 @@ def stripe_spectrum(sinogram: NDArray) -> tuple[NDArray, NDArray]:
         by_chance = estimate_noise(merged - mean, {1: 4}, skip_zeros=False) / math.sqrt(SECTORS - 1)
         if roughness > max(SIGNIFICANCE * by_chance, negligible):
             densities[n] = math.sqrt((roughness**2 - by_chance**2) * width)
-    return widths, densities
+    return Spectrum(widths, densities, negligible)

@@ -69,6 +69,7 @@ class Solver:
         self.updates: list[float] = []
         #: The weighted norm of the residual in the latest iteration.
         self.residual_norm = self.norms.data
+        self._tv_weights: NDArray | None = None
 
     def start(self, x0: NDArray | None = None, *, from_coarse_grid: bool = False) -> None:
         """Choose the step sizes, and initialise the variables."""
@@ -137,7 +138,7 @@ class Solver:
         self._by_rows(add_relaxed, self.x)
         noisy, x = self._in_memory_order(self._noisy), self._in_memory_order(self.x)
         axes = (0, 2, 1) if self._is_thin or self.x.ndim == 2 else (0, 1, 2)
-        method.denoise(iteration, noisy, self._tv_dual, x, axes, self._threads)
+        method.denoise(iteration, noisy, self._tv_dual, x, axes, self._threads, self._tv_weights)
         self.updates.append(relative_update(self._by_rows(relax, self.x)))
 
     def write_image(self, out: NDArray) -> None:

@@ -166,10 +166,12 @@ class PrimalDual:
         x: NDArray,
         order: tuple[int, int, int],
         threads: int,
+        tv_weights: NDArray | None = None,
     ) -> None:
         """Write the denoised image to `x`, and update `tv_dual`. Each sweep reaches one pixel.
 
-        The arrays are contiguous, and have the image's three axes in the given `order`.
+        The arrays are contiguous, and have the image's three axes in the given `order`. The
+        `tv_weights` are a factor on each pixel's total variation.
         """
         axes = self._axis_weights[list(order)]
         tau = self.primal_step_size(iteration)
@@ -177,13 +179,15 @@ class PrimalDual:
         primal_steps = (axes * tau).astype(x.dtype)
         dual_steps = (axes * sigma / tau).astype(x.dtype)
         floor = x.dtype.type(self.lower_bound)
-        radius = x.dtype.type(max(self.weight / self._pixels, 1e-18))
+        if tv_weights is None:
+            tv_weights = np.ones((1, 1, x.shape[2]), x.dtype)
+        radii = np.maximum(tv_weights * x.dtype.type(self.weight / self._pixels), 1e-18)
 
         def update_primal(start: int, stop: int) -> None:
             variation.update_primal(noisy, tv_dual, primal_steps, floor, (start, stop), x)
 
         def update_dual(start: int, stop: int) -> None:
-            variation.update_dual(x, dual_steps, radius, (start, stop), tv_dual)
+            variation.update_dual(x, dual_steps, radii, (start, stop), tv_dual)
 
         for update in [update_primal, update_dual] * self.sweeps + [update_primal]:
             run_plainly(update, len(x), SWEEP_COST // 2 * x[0].size, threads)

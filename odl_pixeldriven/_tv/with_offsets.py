@@ -2,16 +2,16 @@
 
 The data are ``g = A x + s`` plus noise, where ``s`` is the same in all views. A ring in ``x``
 explains a stripe nearly as well as ``s`` does, so the priors decide: total variation for ``x``, and
-a Gaussian for ``s``, whose variance ``V(k)`` at each cosine frequency is relative to that of the
-noise in the mean view. At the minimiser, ``s = -V ȳ``, where ``ȳ`` is the mean of the dual variable
-over the views. Inserting this into the dual step of `primal_dual` gives
+a Gaussian for ``s``, whose covariance ``K`` is relative to the variance of the noise in the mean
+view. At the minimiser, ``s = -K ȳ``, where ``ȳ`` is the mean of the dual variable over the views.
+Inserting this into the dual step of `primal_dual` gives its next value as the solution of
 
-    s = -V (ȳ + Σ r̄) / (1 + Σ + Σ V),
+    (Σ⁻¹ + 1 + K) ȳ' = Σ⁻¹ ȳ + r̄,
 
-for the mean residual ``r̄`` without offsets. So ``s`` needs no iteration of its own.
+for the mean residual ``r̄`` without offsets. That is one view, so conjugate gradients are cheap.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,25 +23,45 @@ from .in_memory import Solver
 from .primal_dual import times_view_weights
 from .problem import Problem
 
+#: Conjugate gradients start from their previous solution, so the errors of these do not add up.
+CG_ITERATIONS = 12
+CG_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Covariance:
+    """The matrix ``K = D V D + E`` over a view, with a filter ``V`` and diagonal ``D``, ``E``."""
+
+    spectrum: NDArray  #: of V, at each cosine frequency
+    scales: NDArray  #: the diagonal of D
+    diagonal: NDArray  #: of E
+
+    def __call__(self, view: NDArray) -> NDArray:
+        """Multiply a view by the matrix."""
+        return self.scales * _filtered(self.scales * view, self.spectrum) + self.diagonal * view
+
+    def times(self, factor: float) -> "Covariance":
+        """Return a multiple of the matrix."""
+        return replace(self, spectrum=factor * self.spectrum, diagonal=factor * self.diagonal)
+
 
 class SolverWithOffsets(Solver):
     """A solver that also estimates the `offsets`, in the unit of the data."""
 
-    def __init__(self, problem: Problem, projector: Projector, variances: NDArray) -> None:
+    def __init__(self, problem: Problem, projector: Projector, covariance: Covariance) -> None:
         super().__init__(problem, projector)
-        self._variances = variances
-        #: From 1 where offsets are allowed to 0 where the object must explain the data.
-        self.allowed = np.zeros(problem.data.shape[1:], problem.dtype)
-        #: The mean over the views of the image's projections, in the unit of the data.
-        self.mean_projection = np.zeros_like(self.allowed)
-        self.offsets = np.zeros(problem.data.shape[1:], problem.dtype)
+        self.covariance = covariance
+        self.offsets = np.zeros(problem.data.shape[1:])
+        self._mean_dual = np.zeros(self.offsets.size)
 
-    def problem_of_own_image(self) -> Problem:
-        """Return the same problem, with the projections of the current image as its data."""
-        projections = self._zeros(self._problem.data.shape)
-        self._projector.forward(self.x, projections)
-        projections *= self.method.image_scale
-        return replace(self._problem, data=projections, background=None)
+    def spare_edges(self, height: float) -> None:
+        """Weaken the regularisation where the image's gradient exceeds `height`, in its own scale.
+
+        This is a step of iterative reweighting toward a penalty that is bounded for large jumps.
+        """
+        x = self._in_memory_order(self.x)
+        squares = sum(np.diff(x, axis=n, append=x.take([-1], n)) ** 2 for n in range(3))
+        self._tv_weights = np.ascontiguousarray(1 / (1 + squares / height**2))
 
     @cached_property
     def _view_shares(self) -> NDArray:
@@ -55,20 +75,42 @@ class SolverWithOffsets(Solver):
         return self._mean_view(self._problem.valid_data(slice(None))) / self.method.image_scale
 
     def _mean_view(self, sinogram: NDArray) -> NDArray:
-        return np.einsum("q,q...->...", self._view_shares, sinogram)[None]
+        return np.einsum("q,q...->...", self._view_shares, sinogram).astype(float)
 
     def _project_relaxed(self, iteration: int) -> None:
         super()._project_relaxed(iteration)
         method = self.method
-        projection = self._mean_view(self._sinogram)
-        residual = (projection - self._mean_data) / method.operator_scale
+        residual = (self._mean_view(self._sinogram) - self._mean_data) / method.operator_scale
         if method.has_slack:
             residual -= self._mean_view(self._slack)
-        sigma = method.dual_step_sizes(iteration)
-        response = -self._variances / (1 + sigma + sigma * self._variances)
-        offsets = cosine_filtered(self.allowed * self._mean_view(self._dual), response)
-        offsets += cosine_filtered(self.allowed * residual, sigma * response)
-        offsets *= self.allowed
-        self._sinogram += offsets * method.operator_scale
-        self.mean_projection = projection[0] * method.image_scale
-        self.offsets = offsets[0] * (method.operator_scale * method.image_scale)
+        mean_dual = self._next_mean_dual(method.dual_step_sizes(iteration), residual)
+        offsets = -method.operator_scale * self.covariance(mean_dual)
+        self._sinogram += offsets.astype(self._sinogram.dtype)
+        self.offsets = offsets * method.image_scale
+
+    def _next_mean_dual(self, sigma: NDArray, residual: NDArray) -> NDArray:
+        from scipy.sparse.linalg import LinearOperator, cg  # not needed at start-up
+
+        def matrix(vector: NDArray) -> NDArray:
+            view = vector.reshape(residual.shape)
+            return _filtered(view, 1 / sigma + 1) + self.covariance(view)
+
+        def preconditioner(vector: NDArray) -> NDArray:
+            view = vector.reshape(residual.shape)
+            return _filtered(view, 1 / (1 / sigma + 1 + self.covariance.spectrum))
+
+        shape = residual.size, residual.size
+        right_side = _filtered(self._mean_view(self._dual), 1 / sigma) + residual
+        self._mean_dual, _ = cg(
+            LinearOperator(shape, matrix, dtype=float),
+            right_side.ravel(),
+            self._mean_dual,
+            rtol=CG_TOLERANCE,
+            maxiter=CG_ITERATIONS,
+            M=LinearOperator(shape, preconditioner, dtype=float),
+        )
+        return self._mean_dual.reshape(residual.shape)
+
+
+def _filtered(view: NDArray, response: NDArray) -> NDArray:
+    return cosine_filtered(view[None].copy(), response)[0]
