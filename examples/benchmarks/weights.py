@@ -111,7 +111,7 @@ def error_curve(scan: Scan, start: float) -> dict[float, float]:
 def automatic_weight() -> None:
     ratios = []
     with warnings.catch_warnings(action="ignore"):  # poor weights do not converge
-        for seed in range(5000, 5001 if QUICK else 5060):
+        for seed in range(6000, 6001 if QUICK else 6060):
             scan = random_scan(seed)
             weight = pd.tv_weight(scan.A, scan.data)
             errors = error_curve(scan, weight)

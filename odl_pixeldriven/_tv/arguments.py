@@ -13,9 +13,13 @@ from .._operators.data import real_array
 from .._operators.engine import Engine
 from .._projectors import period_of
 from .._sinograms.margin import enlarged, margins_for
+from .cross_validation import cross_validated, is_small
 from .problem import Problem
 from .stopping import StoppingRule
-from .weight import automatic_weight
+from .weight import fitted_weight
+
+#: An object is taken to have one sign if the mean of its data is this fraction of their mean size.
+ONE_SIGN = 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +71,7 @@ def problem_for(engine: Engine, data: Any, ray_weights: Any, settings: Settings)
     """Return the objective, with the settings that are "auto" worked out from the data."""
     weight = settings.weight
     if isinstance(weight, str):
-        weight = automatic_weight(engine.image, engine.rays, data, ray_weights)
+        weight = automatic_weight(engine, data, ray_weights)
     margins = settings.margins
     if isinstance(margins, str):
         margins = margins_for(engine.image, engine.rays, data, ray_weights)
@@ -97,6 +101,21 @@ def problem_for(engine: Engine, data: Any, ray_weights: Any, settings: Settings)
         nonnegative=settings.nonnegative,
         margins=margins,
     )
+
+
+def automatic_weight(engine: Engine, data: Any, ray_weights: Any) -> float:
+    """Return the weight of the fitted rule, corrected by cross-validation if the scan is small."""
+    weight = fitted_weight(engine.image, engine.rays, data, ray_weights)
+    if not is_small(engine.image, len(data)):
+        return weight
+    data = np.asarray(data)
+    ray_weights = None if ray_weights is None else np.asarray(ray_weights)
+    data = data if ray_weights is None else np.where(ray_weights > 0, data, 0)
+    total = data.sum(dtype=float)
+    has_one_sign = abs(total) > ONE_SIGN * np.abs(data).sum(dtype=float)
+    settings = read_settings(engine, weight=weight, margin="auto", nonnegative=has_one_sign)
+    data = data * math.copysign(1, total)
+    return cross_validated(problem_for(engine, data, ray_weights, settings))
 
 
 def _read_margin(margin: Any, engine: Engine) -> NDArray | str:

@@ -141,6 +141,18 @@ class Solver:
         method.denoise(iteration, noisy, self._tv_dual, x, axes, self._threads, self._tv_weights)
         self.updates.append(relative_update(self._by_rows(relax, self.x)))
 
+    def restart(self, weight: float) -> None:
+        """Start again from zero with another weight, but without the set-up."""
+        self.method = replace(self.method, weight=weight)
+        self.updates.clear()
+        for variable in self._relaxed, self._dual, self._slack, *self._tv_dual:
+            variable[...] = 0
+
+    def projections(self) -> NDArray:
+        """Return the projections of the image and its margins, in the unit of the data."""
+        self._projector.forward(self.x, self._sinogram)
+        return self._sinogram * self.method.image_scale
+
     def write_image(self, out: NDArray) -> None:
         """Write the image without its margins, in the user's unit."""
         image = self.x[inner_part(self._problem.margins)]

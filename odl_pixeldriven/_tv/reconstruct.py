@@ -9,10 +9,9 @@ from .._compat import Image, as_numpy, is_lazy
 from .._operators.data import read_data
 from .._operators.lookup import engine_of
 from .._parallel.progress import Progress, ticks
-from .arguments import problem_for, read_settings
+from .arguments import automatic_weight, problem_for, read_settings
 from .diagnosis import warn_of_faults
 from .in_memory import Solver, require_memory
-from .weight import automatic_weight
 
 
 def reconstruct_tv(
@@ -163,12 +162,14 @@ def tv_weight(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> flo
     """Return the weight that ``reconstruct_tv(A, data, "auto")`` takes.
 
     It is the one whose image is likely to be nearest to the object, judged by the noise and the
-    detail in the data, the image's size and the number of views.
+    detail in the data, the image's size and the number of views. For a small scan, up to about
+    256² pixels and 400 views, that estimate is then corrected by cross-validation over the views,
+    which takes a few reconstructions.
 
     Parameters
     ----------
     A, data, ray_weights
-        As for `reconstruct_tv`. Of a Dask array, only a sample is read.
+        As for `reconstruct_tv`. Of a large Dask array, only a sample is read.
 
     Returns
     -------
@@ -189,7 +190,7 @@ def tv_weight(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> flo
     True
     """
     engine = engine_of(A)
-    return automatic_weight(engine.image, engine.rays, *read_data(engine, data, ray_weights))
+    return automatic_weight(engine, *read_data(engine, data, ray_weights))
 
 
 def _computed(array: Any) -> Any:

@@ -72,7 +72,7 @@ TRUNCATION_FACTOR = 0.3
 EDGE_FACTOR = 0.008
 
 
-def automatic_weight(image: Grid, rays: Rays, data: Any, weights: Any) -> float:
+def fitted_weight(image: Grid, rays: Rays, data: Any, weights: Any) -> float:
     """Return the weight whose image is likely to be nearest to the object."""
     features = features_of(image, rays, data, weights)
     fitted = MEASURED_FACTOR * float(weight_for(np.array(features), COEFFICIENTS))
