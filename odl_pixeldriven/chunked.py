@@ -265,7 +265,8 @@ def reconstruct_tv(
         if all(solver.norms):  # otherwise the data are all zero, or no ray meets the volume
             settings.stopping.run(iterate, solver.updates, tick)
             solver.finish()
-            outcome = solver.scaled_image(), solver.residual_norm, len(solver.updates)
+            has_settled = len(solver.updates) >= settings.stopping.fewest
+            outcome = solver.scaled_image(), solver.residual_norm, has_settled
             warn_of_faults(solver.problem, solver.norms, *outcome, has_margin=margin is not None)
         return solver.image()
 

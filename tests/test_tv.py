@@ -170,13 +170,15 @@ def test_the_automatic_weight_is_near_the_best(views, sigma, textured):
 
 
 def test_held_out_views_correct_the_weight_of_a_foam_with_few_views(monkeypatch):
-    A = pd.PixelDrivenRayTransform(square(96, "float32"), parallel(26, 140), pixel="auto")
-    fine = pd.PixelDrivenRayTransform(square(192, "float32"), A.geometry, pixel="area")
-    pores = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(192, 192)), 4) > 0
+    A = pd.PixelDrivenRayTransform(square(96, "float32"), parallel(50, 140), pixel="auto")
+    fine = pd.PixelDrivenRayTransform(
+        square(192, "float32"), A.geometry, pixel="area", profile="box"
+    )
+    pores = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(192, 192)), 2) > 0
     x, y = fine.domain.meshgrid
     image = ((0.1 + pores) * (x * x + y * y < 0.7)).astype("float32")
     data, truth = apply(fine, image), image.reshape(96, 2, 96, 2).mean(axis=(1, 3))
-    weights = "auto", *2.0 ** np.arange(-3, 4)
+    weights = "auto", *2.0 ** np.arange(-5, 1)
     errors = [relative(pd.reconstruct_tv(A, data, weight, steps=100), truth) for weight in weights]
     assert errors[0] < 1.2 * min(errors)
     monkeypatch.setattr("odl_pixeldriven._tv.cross_validation.LARGEST_COST", 0)

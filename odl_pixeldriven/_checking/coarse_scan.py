@@ -198,7 +198,7 @@ def _reconstruct(scan: CoarseScan) -> Fit:
     solver = Solver(problem, make_projector(grid, rays, scan.options))
     if all(solver.norms):
         solver.start()
-        STOPPING.run(solver.iterate, solver.updates)
+        solver.run(STOPPING)
         solver.write_image(image)
     projections = np.empty_like(scan.data)
     make_projector(grid, scan.rays, scan.options).forward(image, projections)

@@ -44,6 +44,9 @@ BIN_COST = 8
 COPY_COST = 8
 #: What a pixel-view of a fan costs, in those of parallel beams.
 FAN_COST = 2
+#: The same for a voxel-view on an upright panel, and on any other.
+UPRIGHT_COST = 3
+TILTED_COST = 7
 
 #: What one point of a line costs the band-limited pixel.
 POINT_COST = 64

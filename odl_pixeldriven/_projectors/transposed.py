@@ -24,6 +24,7 @@ class TransposedProjector(Projector):
         self._axes = axes
         self._swap = swap
         self.name = inner.name
+        self.effort = inner.effort
         self.dtype = inner.dtype
         self.slow_paths = inner.slow_paths
 

@@ -45,6 +45,7 @@ class _BrickProjector(Projector):
     """Cuts a volume into bricks, and the views into batches."""
 
     name = "3D"
+    effort = plan.TILTED_COST
     _brick: tuple[int, int, int]
     #: Of one view, as the backprojection reads it, and where its bins lie.
     _padded: tuple[int, ...]
@@ -106,7 +107,9 @@ class LineProjector(_BrickProjector):
     def __init__(self, table: Table, options: Options) -> None:
         super().__init__(table, options)
         level, upright = _stance(table, options)
-        if not upright:
+        if upright:
+            self.effort = plan.UPRIGHT_COST
+        else:
             self.slow_paths.append(
                 "the panel is rolled, so each voxel has its own columns"
                 if level

@@ -33,3 +33,11 @@ def cosine_filtered(sinogram: NDArray, response: NDArray) -> NDArray:
     spectrum = fft.dct(sinogram, axis=1, overwrite_x=True)
     spectrum *= response.astype(sinogram.dtype).reshape(-1, *(1,) * (sinogram.ndim - 2))
     return fft.idct(spectrum, axis=1, overwrite_x=True)
+
+
+def filtered_squares(sinogram: NDArray, response: NDArray) -> NDArray:
+    """Return the scalar product of each view with its filtered self."""
+    from scipy import fft  # not needed at start-up
+
+    spectrum = np.atleast_3d(fft.dct(sinogram, axis=1, norm="ortho"))
+    return (np.einsum("qkr,qkr->qk", spectrum, spectrum) * response).sum(axis=1)

@@ -5,8 +5,6 @@ truncated object that lies outside the field of view. A coarse grid finds those 
 cost. Its dual variable matters as much as its image: from the image alone, or from that of FBP,
 the iteration takes as long as from zero.
 
-Images and stacks always use this start. Other volumes gain only if they have a wide margin.
-
 A wide margin is solved on the coarse grid alone, but for a rim. Its projections are then a fixed
 background, which is subtracted from the data. Few views see it, so it has no fine detail to lose.
 """
@@ -28,11 +26,11 @@ from .stopping import StoppingRule
 #: Pixels along x and y that are merged into one, which makes an iteration nine times as cheap.
 COARSENING = 3
 #: The fewest pixels and bins across that still show an object's outline.
-FEWEST_ACROSS = 32
+FEWEST_ACROSS = 24
 #: The number of pixels from which a coarse start saves more time than its set-up takes.
 SMALLEST_IMAGE = 2**16
 #: A more accurate coarse solution would be no better as a start.
-COARSE_STOPPING = StoppingRule(iterations=80, tolerance=0.01)
+COARSE_STOPPING = StoppingRule(iterations=80, tolerance=0.03)
 #: But a margin that stays fixed must have converged, and it does so later than the image.
 MARGIN_STOPPING = StoppingRule(iterations=400, tolerance=0.0007)
 #: The rim of the margin that is solved on the fine grid too, in coarse pixels.
@@ -41,15 +39,13 @@ RIM = 4
 WIDE_MARGIN = 1.5
 
 
-def coarsened(
-    problem: Problem, table: Table, data_scale: float, has_start: bool, threads: int
-) -> Problem | None:
+def coarsened(problem: Problem, table: Table, data_scale: float, threads: int) -> Problem | None:
     """Return the problem on a coarser grid, its data divided by `data_scale`, if that pays."""
     image = problem.image
     is_planar = len(table.shape) == 2
     is_large = math.prod(problem.grid.shape) >= SMALLEST_IMAGE
     is_large &= min(image.shape[:2]) >= COARSENING * FEWEST_ACROSS
-    if not (is_large and (has_wide_margin(problem) or (is_planar and not has_start))):
+    if not is_large:
         return None
 
     # A stack keeps its slices and its rows, and so does any other thin volume.

@@ -60,7 +60,7 @@ def cross_validated(problem: Problem) -> float:
     @cache
     def score(steps: int) -> float:
         solver.restart(problem.weight * STEP**steps)
-        STOPPING.run(solver.iterate, solver.updates)
+        solver.run(STOPPING)
         residual = (solver.projections()[held_out] - data) * root_weights
         residual -= residual.mean(axis=0)
         squares = np.square(cosine_filtered(residual, root_ramp), dtype=float).sum()

@@ -8,7 +8,6 @@ import numpy as np
 from .._messages import ScanWarning, warn
 from .._sinograms.margin import margins_for
 from .problem import Norms, Problem
-from .stopping import FEWEST_ITERATIONS
 from .weight import relative_noise
 
 #: The attenuation of whatever lies outside the image piles up in its outermost pixels. A face shows
@@ -74,10 +73,13 @@ def warn_of_faults(
     norms: Norms,
     scaled_image: Any,
     residual_norm: float,
-    iterations: int,
+    has_settled: bool,
     has_margin: bool,
 ) -> None:
-    """Give the first of the warnings that applies to a finished reconstruction."""
+    """Give the first of the warnings that applies to a finished reconstruction.
+
+    Its residual counts only if it `has_settled`, which takes a few iterations.
+    """
     is_truncated = not has_margin and _warn_if_truncated(problem, scaled_image)
-    if not is_truncated and iterations >= FEWEST_ITERATIONS:
+    if not is_truncated and has_settled:
         _warn_if_unexplained(problem, norms, residual_norm)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._checks import free_memory
 from .._operators.norm import inner
-from .._parallel.threads import by_rows
+from .._parallel.threads import Tick, by_rows
 from .._projectors import Projector, make_projector
 from .._projectors.arrays import part
 from .._sinograms.margin import inner_part
@@ -23,9 +23,9 @@ from .coarse import (
     resampled,
 )
 from .eigenvalue import preconditioned_eigenvalue
-from .primal_dual import relative_update
+from .primal_dual import PrimalDual, relative_update
 from .problem import Norms, Problem
-from .stopping import visibility
+from .stopping import FEWEST_ITERATIONS, StoppingRule, visibility
 
 #: With fewer slices than this, the loops along the last axis would be too short for the processor's
 #: vectors. The last two axes of all arrays are then swapped in memory.
@@ -73,7 +73,7 @@ class Solver:
 
     def start(self, x0: NDArray | None = None, *, from_coarse_grid: bool = False) -> None:
         """Choose the step sizes, and initialise the variables."""
-        coarse = self._solve_on_coarse_grid(x0 is not None) if from_coarse_grid else None
+        coarse = self._solve_on_coarse_grid() if from_coarse_grid else None
         if coarse is not None:
             self._fix_outer_margin(coarse)
         problem = self._problem
@@ -81,16 +81,21 @@ class Solver:
         if problem.margins.any():
             require_memory(grid.shape, (0,), problem.dtype)
             self._projector = make_projector(grid, problem.rays, problem.options)
-        ramp = problem.ramp(self._projector.table.steps)
-        scale = problem.operator_scale(self.norms)
-        eigenvalue = preconditioned_eigenvalue(
-            problem, self._projector, ramp, scale, self._sinogram
-        )
-        self.method = problem.method(self.norms, ramp, eigenvalue)
+        self.method = self._method_for(problem, self._projector)
         self._visibility = self._pixel_visibility()
 
-        self.x, self._relaxed, self._noisy = (self._zeros(grid.shape) for _ in range(3))
+        self._relaxed = self._zeros(grid.shape)
         self._dual = self._zeros(problem.data.shape)
+        if coarse is not None:
+            self._interpolate_from(coarse)
+        elif x0 is not None:
+            self._relaxed[...] = np.pad(x0 / self.method.image_scale, problem.margins, "edge")
+        if x0 is not None:
+            self._relaxed[inner_part(problem.margins)] = x0 / self.method.image_scale
+        has_start = coarse is not None or x0 is not None
+        del coarse  # before the other variables take their memory
+
+        self.x, self._noisy = self._zeros(grid.shape), self._zeros(grid.shape)
         self._slack = self._zeros(problem.data.shape) if self.method.has_slack else self._dual
         volume = self._in_memory_order(self.x).shape
         along_columns = volume if volume[1] > 1 else (1, 1, volume[2])
@@ -99,15 +104,28 @@ class Solver:
             np.zeros(along_columns, problem.dtype),
             np.zeros(volume, problem.dtype),
         )
-        if coarse is not None:
-            self._interpolate_from(coarse)
-        if x0 is not None:
-            scaled = x0 / self.method.image_scale
-            if coarse is None:
-                self._relaxed[...] = np.pad(scaled, problem.margins, "edge")
-            self._relaxed[inner_part(problem.margins)] = scaled
-        if self.method.has_slack and (coarse is not None or x0 is not None):
+        if self.method.has_slack and has_start:
             self._start_slack()
+
+    @property
+    def fewest_iterations(self) -> int:
+        """The number from which the updates tell the distance to the minimiser."""
+        return FEWEST_ITERATIONS
+
+    def run(
+        self,
+        stopping: StoppingRule,
+        after_each: Callable[[], object] | None = None,
+        tick: Tick = None,
+    ) -> None:
+        """Iterate until it is time to stop."""
+
+        def iterate(iteration: int) -> None:
+            self.iterate(iteration)
+            if after_each is not None:
+                after_each()
+
+        replace(stopping, fewest=self.fewest_iterations).run(iterate, self.updates, tick)
 
     def iterate(self, iteration: int) -> None:
         """Do one iteration, and append its relative update to `updates`."""
@@ -136,9 +154,7 @@ class Solver:
         self.residual_norm = math.sqrt(self._by_rows(dual_step, self._sinogram))
         self._backproject(method.backprojection_factor(iteration), self._noisy)
         self._by_rows(add_relaxed, self.x)
-        noisy, x = self._in_memory_order(self._noisy), self._in_memory_order(self.x)
-        axes = (0, 2, 1) if self._is_thin or self.x.ndim == 2 else (0, 1, 2)
-        method.denoise(iteration, noisy, self._tv_dual, x, axes, self._threads, self._tv_weights)
+        self._denoise(iteration)
         self.updates.append(relative_update(self._by_rows(relax, self.x)))
 
     def restart(self, weight: float) -> None:
@@ -158,23 +174,42 @@ class Solver:
         image = self.x[inner_part(self._problem.margins)]
         np.multiply(image, self.method.image_scale, out=out, casting="same_kind")
 
+    def _method_for(self, problem: Problem, projector: Projector) -> PrimalDual:
+        ramp = problem.ramp(projector.table.steps)
+        scale = problem.operator_scale(self.norms)
+        sinogram = self._sinogram[: len(problem.data)]
+        eigenvalue = preconditioned_eigenvalue(problem, projector, ramp, scale, sinogram)
+        return problem.method(self.norms, ramp, eigenvalue)
+
+    def _denoise(self, iteration: int) -> None:
+        noisy, x = self._in_memory_order(self._noisy), self._in_memory_order(self.x)
+        axes = (0, 2, 1) if self._is_thin or self.x.ndim == 2 else (0, 1, 2)
+        self.method.denoise(
+            iteration, noisy, self._tv_dual, x, axes, self._threads, self._tv_weights
+        )
+
+    @staticmethod
+    def _coarse_solver(problem: Problem, projector: Projector) -> "Solver":
+        return Solver(problem, projector)
+
     def _project_relaxed(self, iteration: int) -> None:
         """Write the model of the data to the work space."""
         self._projector.forward(self._relaxed, self._sinogram)
 
-    def _solve_on_coarse_grid(self, has_start: bool) -> "Solver | None":
+    def _solve_on_coarse_grid(self) -> "Solver | None":
         """Return a finished solver on a coarser grid, if that pays. Its unit is the scaled one."""
         image_scale = self.norms.data / self.norms.ones
         table = self._projector.table
-        problem = coarsened(self._problem, table, image_scale, has_start, self._threads)
+        problem = coarsened(self._problem, table, image_scale, self._threads)
         if problem is None:
             return None
-        coarse = Solver(problem, make_projector(problem.image, problem.rays, problem.options))
+        projector = make_projector(problem.image, problem.rays, problem.options)
+        coarse = self._coarse_solver(problem, projector)
         if not all(coarse.norms):
             return None
         coarse.start(from_coarse_grid=True)
         stopping = MARGIN_STOPPING if has_wide_margin(self._problem) else COARSE_STOPPING
-        stopping.run(coarse.iterate, coarse.updates)
+        coarse.run(stopping)
         return coarse
 
     def _fix_outer_margin(self, coarse: "Solver") -> None:
@@ -213,7 +248,7 @@ class Solver:
             dual = resampled(coarse._dual[views], coarse._problem.rays.bins, fine.rays.bins)
             self._dual[views] = np.where(fine.ray_weights(views) > 0, dual * dual_scale, 0)
 
-        self._by_rows(interpolate_image, self.x)
+        self._by_rows(interpolate_image, self._relaxed)
         self._by_rows(interpolate_dual, self._sinogram)
 
     def _start_slack(self) -> None:

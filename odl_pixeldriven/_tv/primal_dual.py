@@ -30,9 +30,9 @@ from numpy.typing import NDArray
 
 from .._geometry.grid import Grid
 from .._kernels import variation
-from .._parallel.threads import run_plainly
 from .._projectors.arrays import Factors
 from .._sinograms.ramp import cosine_filtered
+from .denoising import denoise
 
 #: The first primal step size is ``STEP_FACTOR * pixels * weight ** STEP_EXPONENT``, for an image
 #: that is `pixels` wide. These values gave the fewest iterations on simulated and measured scans.
@@ -176,21 +176,15 @@ class PrimalDual:
         axes = self._axis_weights[list(order)]
         tau = self.primal_step_size(iteration)
         sigma = DENOISING_STEP / max(axes @ axes, 1e-3)
-        primal_steps = (axes * tau).astype(x.dtype)
-        dual_steps = (axes * sigma / tau).astype(x.dtype)
-        floor = x.dtype.type(self.lower_bound)
         if tv_weights is None:
             tv_weights = np.ones((1, 1, x.shape[2]), x.dtype)
-        radii = np.maximum(tv_weights * x.dtype.type(self.weight / self._pixels), 1e-18)
-
-        def update_primal(start: int, stop: int) -> None:
-            variation.update_primal(noisy, tv_dual, primal_steps, floor, (start, stop), x)
-
-        def update_dual(start: int, stop: int) -> None:
-            variation.update_dual(x, dual_steps, radii, (start, stop), tv_dual)
-
-        for update in [update_primal, update_dual] * self.sweeps + [update_primal]:
-            run_plainly(update, len(x), SWEEP_COST // 2 * x[0].size, threads)
+        parameters = variation.Parameters(
+            primal_steps=(axes * tau).astype(x.dtype),
+            dual_steps=(axes * sigma / tau).astype(x.dtype),
+            floor=x.dtype.type(self.lower_bound),
+            radii=np.maximum(tv_weights * x.dtype.type(self.weight / self._pixels), 1e-18),
+        )
+        denoise(noisy, parameters, self.sweeps, tv_dual, x, threads)
 
     def relax(self, iteration: int, x: NDArray, relaxed: NDArray, visibility: NDArray) -> NDArray:
         """Update the `relaxed` image. Return the squared norms of that update and of `x`.

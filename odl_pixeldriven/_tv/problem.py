@@ -1,7 +1,7 @@
 """The objective of a TV reconstruction, for the solvers in memory and on Dask alike."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,13 +51,25 @@ class Problem:
         """The working precision."""
         return self.options.dtype
 
-    def ray_weights(self, *index: slice) -> NDArray:
+    def take(self, views: NDArray) -> "Problem":
+        """Return the objective of some of the views."""
+        return replace(
+            self,
+            rays=self.rays.take(views),
+            data=self.valid_data(views),
+            view_weights=[part(weights, views) for weights in self.view_weights],
+            ray_factors=[part(factor, views) for factor in self.ray_factors],
+            user_weights=None,
+            background=None,
+        )
+
+    def ray_weights(self, *index: slice | NDArray) -> NDArray:
         """Return a part of the weights that vary within views, scaled to at most 1."""
         scale = np.full((1,) * self.data.ndim, 1 / self.largest_ray_weight)
         factors = (np.asarray(part(factor, *index)) for factor in self.ray_factors)
         return math.prod(factors, start=scale).astype(self.dtype)
 
-    def valid_data(self, views: slice) -> NDArray:
+    def valid_data(self, views: slice | NDArray) -> NDArray:
         """Return some views of the data less the background, with zeros for the weight 0."""
         data = self.data[views]
         if self.background is not None:

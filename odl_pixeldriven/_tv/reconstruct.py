@@ -11,7 +11,8 @@ from .._operators.lookup import engine_of
 from .._parallel.progress import Progress, ticks
 from .arguments import automatic_weight, problem_for, read_settings
 from .diagnosis import warn_of_faults
-from .in_memory import Solver, require_memory
+from .in_memory import require_memory
+from .subsets import SubsetSolver
 
 
 def reconstruct_tv(
@@ -66,8 +67,8 @@ def reconstruct_tv(
     nonnegative : bool, optional
         Whether to constrain the image to values of 0 or above.
     x0 : array_like or element of ``A.domain``, optional
-        The initial image, which is not changed. By default, a large image or stack starts from
-        the solution on a coarser grid, whose iterations are not counted.
+        The initial image, which is not changed. By default, a large image starts from the solution
+        on a coarser grid, whose iterations are not counted.
     ray_weights : array_like, optional
         The statistical weight of each ray, in any shape that broadcasts to the data's. Rays of
         weight 0 or False, such as those of dead pixels, are ignored, and may hold NaN.
@@ -102,7 +103,8 @@ def reconstruct_tv(
     Notes
     -----
     The solver is the primal-dual method of Chambolle and Pock, over-relaxed as by Condat, with a
-    ramp filter as the preconditioner of its dual step.
+    ramp filter as the preconditioner of its dual step. A large scan with many views is solved by
+    subsets of them, in a seeded random order, as by Chambolle, Ehrhardt, Richtárik and Schönlieb.
 
     References
     ----------
@@ -110,6 +112,9 @@ def reconstruct_tv(
       applications to imaging", J. Math. Imaging Vis. 40(1), 2011.
     - L. Condat, "A primal-dual splitting method for convex optimization involving Lipschitzian,
       proximable and linear composite terms", J. Optim. Theory Appl. 158(2), 2013.
+    - A. Chambolle, M. J. Ehrhardt, P. Richtárik and C.-B. Schönlieb, "Stochastic primal-dual hybrid
+      gradient algorithm with arbitrary sampling and imaging applications", SIAM J. Optim. 28(4),
+      2018.
 
     Examples
     --------
@@ -142,18 +147,17 @@ def reconstruct_tv(
         solver.write_image(as_numpy(element))
         return element
 
-    def iterate(iteration: int) -> None:
-        solver.iterate(iteration)
+    def call_back() -> None:
         if callback is not None:
             callback(current_image())
 
     with ticks(progress, 1.0) as tick:
-        solver = Solver(problem, engine.projector)
+        solver = SubsetSolver(problem, engine.projector)
         if not all(solver.norms):  # the data are all zero, or no ray meets the image
             return space.zero()
         solver.start(settings.x0, from_coarse_grid=True)
-        settings.stopping.run(iterate, solver.updates, tick)
-    outcome = solver.x, solver.residual_norm, len(solver.updates)
+        solver.run(settings.stopping, call_back, tick)
+    outcome = solver.x, solver.residual_norm, len(solver.updates) >= solver.fewest_iterations
     warn_of_faults(problem, solver.norms, *outcome, has_margin=margin is not None)
     return current_image()
 

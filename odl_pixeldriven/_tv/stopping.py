@@ -29,6 +29,7 @@ class StoppingRule:
     iterations: int
     tolerance: float  #: on the relative distance to the minimiser; 0 for no early stop
     warns: bool = False  #: whether to warn if the iterations run out
+    fewest: int = FEWEST_ITERATIONS  #: iterations before an early stop
 
     @classmethod
     def from_arguments(cls, steps: Any, tolerance: Any) -> "StoppingRule":
@@ -39,7 +40,7 @@ class StoppingRule:
 
     def is_met(self, updates: list[float]) -> bool:
         """Tell whether the image has converged, given the relative update of each iteration."""
-        if len(updates) < FEWEST_ITERATIONS or not self.tolerance:
+        if len(updates) < self.fewest or not self.tolerance:
             return False
         return distance_to_minimiser(updates) <= self.tolerance
 
