@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from contextlib import redirect_stdout
 from functools import partial
 from importlib.util import find_spec
 from itertools import product
@@ -155,6 +156,45 @@ def _svmbir_scan(kind: int, views: int, noise: float) -> tuple[Any, Any, Any]:
     clean = finer(fine).data
     data = rng.normal(clean, noise * clean.max()).astype("float32")
     return A, data, fine.reshape(128, 4, 128, 4).mean(axis=(1, 3))
+
+
+def against_mbirtorch() -> None:
+    """Give both the same cone beam data from a finer grid, and let each run untuned on the CPU."""
+    if QUICK or not find_spec("mbirtorch"):
+        return
+    import mbirtorch
+
+    n, views, radius = 96, 120, 400
+    angles = np.arange(views) * 2 * np.pi / views
+    ends = [-n / 2] * 3, [n / 2] * 3
+    A, finer = (
+        pd.PixelDrivenRayTransform.from_angles(
+            odl.uniform_discr(*ends, [size] * 3, "float32"),
+            angles,
+            odl.uniform_partition([-n, -n], [n, n], [n, n]),
+            src_radius=radius,
+            det_radius=radius,
+            **MODELS["area, box"],
+        )
+        for size in (n, 2 * n)
+    )
+    rng = np.random.default_rng(0)
+    fine = random_object(odl.uniform_discr([-1] * 3, [1] * 3, [2 * n] * 3), rng, 3) / n
+    clean = finer(fine).data
+    data = rng.normal(clean, 0.01 * clean.max()).astype("float32")
+
+    def theirs() -> None:
+        with redirect_stdout(None):  # its unit of length is a bin, which is two of our voxels
+            mbirtorch.recon_simple_cone(data.mT.copy(), angles, radius, radius / 2)
+
+    jobs = {"ours": lambda: pd.reconstruct_tv(A, data, "auto"), "theirs": theirs}
+    race(jobs, 1)  # both compile in their first call
+    times = race(jobs, 1)
+    table(
+        f"A cone of {n}³ with {views} views, untuned",
+        ["`reconstruct_tv`", "mbirtorch", "ratio"],
+        [[*map(duration, times.values()), f"{times['theirs'] / times['ours']:.1f}×"]],
+    )
 
 
 def on_dask() -> None:

@@ -45,6 +45,7 @@ def main() -> None:
         "rings": rings.rings,
         "faults": faults.faults,
         "svmbir": reconstructions.against_svmbir,
+        "mbirtorch": reconstructions.against_mbirtorch,
         "dask": reconstructions.on_dask,
         "fdk": reconstructions.fdk,
         "fbp": reconstructions.scikit_image,
