@@ -9,7 +9,8 @@ import odl_pixeldriven as pd
 from odl_pixeldriven import exact
 from odl_pixeldriven._compat import tomo
 from odl_pixeldriven._operators.lookup import engine_of
-from odl_pixeldriven._rings.prior import Mirror
+from odl_pixeldriven._rings.prior import Mirror, prior_of
+from odl_pixeldriven._sinograms.stripes import sector_means, stripe_spectrum
 
 pytestmark = pytest.mark.filterwarnings("error::odl_pixeldriven.ScanWarning")
 
@@ -81,6 +82,20 @@ def test_a_tube_on_the_axis_is_not_taken_for_stripes_in_silence():
     assert error(pd.remove_rings(A, data + stripes), TUBE) < error(data + stripes, TUBE)
     with pytest.warns(pd.ScanWarning, match="round object on the rotation axis"):
         pd.remove_rings(A, data + stripes, strength=100)
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.2, 0.4])
+def test_a_tubes_edge_is_no_outlier_wherever_it_falls_within_a_bin(shift):
+    bins = part(-1 + shift / 100, 1 + shift / 100, 200)
+    B = pd.PixelDrivenRayTransform(
+        A.domain, tomo.Parallel2dGeometry(part(0, np.pi, 60), bins), **AREA
+    )
+    for seed, radius in enumerate(np.linspace(0.5, 0.6, 40)):
+        tube = [exact.Ellipse(1, (radius + 0.05,) * 2), exact.Ellipse(-0.8, (radius,) * 2)]
+        stripes = np.random.default_rng(seed).normal(0, 0.004, 200)
+        sectors = sector_means(exact.sinogram(tube, B).data + stripes)
+        prior = prior_of(sectors, stripe_spectrum(sectors), Mirror(engine_of(B).rays))
+        assert not prior.diagonal[prior.scales < 1].any()
 
 
 def test_rays_without_weight_are_ignored():

@@ -23,7 +23,7 @@ from .prior import Mirror, prior_of
 
 # All of these were tuned on the seeds below 40 of ``examples/benchmarks/rings.py``.
 #: The iterations in all, the first ones, and the factor on the offsets' covariance during those.
-ITERATIONS = 27
+ITERATIONS = 24
 FIRST_ITERATIONS = 6
 FIRST_FACTOR = 0.03
 #: The edges are found anew after this many iterations.

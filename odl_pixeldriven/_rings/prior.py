@@ -66,21 +66,18 @@ def prior_of(sectors: NDArray, spectrum: Spectrum, mirror: Mirror) -> Covariance
     is_dead = np.isnan(sectors).all(axis=0)
     sectors = _filled(sectors)
     mean_view = sectors.mean(axis=0)
+    detail = _detail(mean_view)
+    opposite = mirror(_widened(detail, 1))  # the centre of rotation may be a bin off
     # Where the detector has no other side, an edge is what survives a median filter.
     without_spikes = _widened(_detail(ndimage.median_filter(mean_view, 3, axes=0)), 1)
-
-    def opposite(sizes: NDArray) -> NDArray:
-        mirrored = mirror(_widened(sizes, 1))  # the centre of rotation may be a bin off
-        return np.where(np.isnan(mirrored), without_spikes, mirrored)
-
-    detail = _detail(mean_view)
-    is_edge = np.minimum(detail, opposite(detail)) > EDGE_HEIGHT * np.median(detail) / NORMAL_MAD
+    opposite = np.where(np.isnan(opposite), without_spikes, opposite)
+    is_edge = np.minimum(detail, opposite) > EDGE_HEIGHT * np.median(detail) / NORMAL_MAD
 
     spikes = sectors - ndimage.median_filter(sectors, OUTLIER_WINDOW, mode="mirror", axes=1)
     heights = np.maximum(spikes.min(axis=0), -spikes.max(axis=0))  # that all sectors reach
     noise = estimate_noise(sectors, {0: 1, 1: 4})
     is_outlier = heights > OUTLIER_HEIGHT * max(spectrum.level, noise, spectrum.negligible)
-    is_outlier &= heights > ONE_SIDED * opposite(np.abs(spikes.mean(axis=0)))
+    is_outlier &= detail > ONE_SIDED * opposite
     # On a slope, the median filter may show only a part of a stripe.
     outliers = _widened(np.where(is_outlier, heights, 0), 1)
     return Covariance(

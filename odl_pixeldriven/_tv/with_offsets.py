@@ -24,7 +24,7 @@ from .primal_dual import times_view_weights
 from .problem import Problem
 
 #: Conjugate gradients start from their previous solution, so the errors of these do not add up.
-CG_ITERATIONS = 12
+CG_ITERATIONS = 6
 CG_TOLERANCE = 1e-3
 
 
