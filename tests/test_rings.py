@@ -56,6 +56,12 @@ def test_an_outlying_stripe_is_not_taken_for_the_edge_of_a_tube(bins, others):
     assert error(pd.remove_rings(A, data + stripes), HEAD) < 1.1 * error(data, HEAD)
 
 
+def test_outlying_stripes_in_data_without_noise():
+    data, stripes = exact.sinogram(HEAD, A).data, np.zeros(144)
+    stripes[[50, 60, 80, 85, 97]] = 0.1, 0.3, -0.2, 0.5, 0.1
+    assert np.abs(pd.remove_rings(A, data + stripes) - data).max() < 0.005
+
+
 def test_an_outlying_stripe_whose_mirror_image_misses_the_detector():
     geometry = tomo.Parallel2dGeometry(part(0, 2 * np.pi, 200), part(-0.3, 1.1, 70))
     B = pd.PixelDrivenRayTransform(A.domain, geometry, **AREA)
@@ -79,9 +85,11 @@ def test_exact_data_give_no_warning_and_hardly_change(phantom):
 
 def test_a_tube_on_the_axis_is_not_taken_for_stripes_in_silence():
     data, stripes = scan(TUBE)
-    assert error(pd.remove_rings(A, data + stripes), TUBE) < error(data + stripes, TUBE)
+    for strength in 1, 10, 100:
+        corrected = pd.remove_rings(A, data + stripes, strength=strength)
+        assert error(corrected, TUBE) < error(data + stripes, TUBE)
     with pytest.warns(pd.ScanWarning, match="round object on the rotation axis"):
-        pd.remove_rings(A, data + stripes, strength=100)
+        pd.remove_rings(A, data + stripes, strength=1000)
 
 
 @pytest.mark.parametrize("shift", [0.0, 0.2, 0.4])
@@ -95,7 +103,7 @@ def test_a_tubes_edge_is_no_outlier_wherever_it_falls_within_a_bin(shift):
         stripes = np.random.default_rng(seed).normal(0, 0.004, 200)
         sectors = sector_means(exact.sinogram(tube, B).data + stripes)
         prior = prior_of(sectors, stripe_spectrum(sectors), Mirror(engine_of(B).rays))
-        assert not prior.diagonal[prior.scales < 1].any()
+        assert not prior.diagonal[~prior.mask].any()
 
 
 def test_rays_without_weight_are_ignored():

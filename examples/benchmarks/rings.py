@@ -79,7 +79,7 @@ def algotoms_filters() -> list[Callable[[Any], Any]]:
 
 
 def rings() -> None:
-    seeds = range(7000, 7001 if QUICK else 7015)
+    seeds = range(8000, 8001 if QUICK else 8015)
     filters = [] if QUICK else algotoms_filters()
     cases = [(kind, False) for kind in (*STRIPES, None)] + [("Gaussian", True), (None, True)]
     rows = []

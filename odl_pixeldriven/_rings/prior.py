@@ -2,9 +2,9 @@
 
 Its spectrum is that of the stripes, as `stripe_spectrum` measures it. Two kinds of sharp features
 in the mean view stand out from those, and their mirror image about the rotation axis tells them
-apart. The edge of a round object on the axis appears on both sides, and the offsets next to it are
-damped, lest they take up a part of it. An outlying stripe appears on one side only, and its pixel
-gets a variance of its own.
+apart. The edge of a round object on the axis appears on both sides, and the pixels next to it get
+no offsets, lest those take up a part of it. An outlying stripe appears on one side only, and its
+pixel gets a variance of its own.
 """
 
 import numpy as np
@@ -26,11 +26,10 @@ PEAK_RESPONSE = 0.8
 STILL_GROWING = 1.7
 FURTHER_GROWTH = 2.5
 #: A feature of the mean view is sharp if it differs from its blur over this many bins by this many
-#: times as much as is usual. Within this many bins of an edge, offsets are damped by this factor.
+#: times as much as is usual. Pixels within this many bins of an edge get no offset.
 EDGE_BLUR = 2.0
 EDGE_HEIGHT = 5.0
-EDGE_CLEARANCE = 2
-NEAR_EDGES = 0.3
+EDGE_CLEARANCE = 1
 #: Outlying stripes are found with a median filter, and may be up to half as wide as its window.
 OUTLIER_WINDOW = 7
 #: In every sector, an outlier exceeds this many standard deviations of the other stripes and of the
@@ -82,7 +81,7 @@ def prior_of(sectors: NDArray, spectrum: Spectrum, mirror: Mirror) -> Covariance
     outliers = _widened(np.where(is_outlier, heights, 0), 1)
     return Covariance(
         spectrum=_at_all_frequencies(spectrum, len(mean_view)),
-        scales=np.select([is_dead, _widened(is_edge, EDGE_CLEARANCE)], [0.0, NEAR_EDGES], 1.0),
+        mask=~(is_dead | _widened(is_edge, EDGE_CLEARANCE)),
         diagonal=np.where(is_dead, 0.0, OUTLIER_FACTOR * outliers),
     )
 

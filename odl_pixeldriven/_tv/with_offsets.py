@@ -23,8 +23,9 @@ from .in_memory import Solver
 from .primal_dual import times_view_weights
 from .problem import Problem
 
-#: Conjugate gradients start from their previous solution, so the errors of these do not add up.
-CG_ITERATIONS = 6
+#: Conjugate gradients start from their previous solution, so their errors do not add up. They need
+#: many iterations only for a very large covariance, which would magnify an unconverged solution.
+CG_ITERATIONS = 300
 CG_TOLERANCE = 1e-3
 
 
@@ -33,12 +34,12 @@ class Covariance:
     """The matrix ``K = D V D + E`` over a view, with a filter ``V`` and diagonal ``D``, ``E``."""
 
     spectrum: NDArray  #: of V, at each cosine frequency
-    scales: NDArray  #: the diagonal of D
+    mask: NDArray  #: the diagonal of D
     diagonal: NDArray  #: of E
 
     def __call__(self, view: NDArray) -> NDArray:
         """Multiply a view by the matrix."""
-        return self.scales * _filtered(self.scales * view, self.spectrum) + self.diagonal * view
+        return self.mask * _filtered(self.mask * view, self.spectrum) + self.diagonal * view
 
     def times(self, factor: float) -> "Covariance":
         """Return a multiple of the matrix."""
