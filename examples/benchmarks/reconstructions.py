@@ -131,7 +131,7 @@ def against_svmbir() -> None:
         [
             [name, *(f"{f(ratios):.2f}" for f in (np.median, np.min, np.max))]
             for name, ratios in zip(
-                ("error, untuned", "error, at the best weights", "time"),
+                ("error, untuned", "error, at the best weights", "time, with the weight given"),
                 np.transpose(rows),
                 strict=True,
             )
