@@ -16,7 +16,7 @@ from .._geometry.grid import Grid
 from .._projectors import make_projector
 from .._sinograms.ramp import cosine_filtered
 from .in_memory import Solver
-from .primal_dual import MOST_SWEEPS, SWEEP_COST, times_view_weights
+from .primal_dual import MOST_SWEEPS, SWEEP_COST
 from .problem import Problem
 from .stopping import StoppingRule
 
@@ -42,8 +42,7 @@ def is_small(image: Grid, views: int) -> bool:
 
 def cross_validated(problem: Problem) -> float:
     """Return the weight near the problem's own that predicts held-out views best."""
-    view_weights = times_view_weights(np.ones(len(problem.data)), problem.view_weights)
-    held_out = np.flatnonzero(view_weights)[HOLD_OUT_PERIOD // 2 :: HOLD_OUT_PERIOD]
+    held_out = np.flatnonzero(problem.weight_per_view)[HOLD_OUT_PERIOD // 2 :: HOLD_OUT_PERIOD]
     if len(held_out) < FEWEST_HELD_OUT or not is_small(problem.grid, len(problem.data)):
         return problem.weight
     is_fitted = np.ones((len(problem.data),) + (1,) * (problem.data.ndim - 1))

@@ -27,7 +27,7 @@ from .._parallel.threads import by_rows
 from .._projectors import Projector, make_projector, period_of
 from .._projectors.arrays import Factors
 from .._sinograms.ramp import cosine_filtered, ramp_response
-from .primal_dual import LANCZOS_ITERATIONS, lanczos_start, times_view_weights
+from .primal_dual import LANCZOS_ITERATIONS, lanczos_start
 from .problem import Problem
 
 #: The pixels across a miniature, and the fewest views that it keeps.
@@ -67,7 +67,7 @@ def eigenvalue_of_surrogate(
     factor = min(grid.shape) / MINIATURE_SIZE
     is_plain = len(grid.shape) == 2 and steps.longest.max() <= WIDEST_SHADOW * steps.typical[0]
     if is_plain and factor >= SMALLEST_FACTOR and rays.bins.shape[0] >= MINIATURE_SIZE:
-        weights = times_view_weights(np.ones(len(rays.origin)), problem.view_weights)
+        weights = problem.weight_per_view
         views = _evenly_spaced_views(rays, weights)
         if views is not None:
             return _from_miniature(problem, grid, rays.take(views), factor, scale, weights.sum())

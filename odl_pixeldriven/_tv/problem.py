@@ -14,7 +14,7 @@ from .._projectors import Options
 from .._projectors.arrays import Factors, part
 from .._sinograms.margin import enlarged
 from .._sinograms.ramp import ramp_response
-from .primal_dual import PrimalDual
+from .primal_dual import PrimalDual, times_view_weights
 
 
 class Norms(NamedTuple):
@@ -50,6 +50,11 @@ class Problem:
     def dtype(self) -> str:
         """The working precision."""
         return self.options.dtype
+
+    @property
+    def weight_per_view(self) -> NDArray:
+        """The product of the `view_weights`, as one number for each view."""
+        return times_view_weights(np.ones(len(self.data)), self.view_weights)
 
     def take(self, views: NDArray) -> "Problem":
         """Return the objective of some of the views."""

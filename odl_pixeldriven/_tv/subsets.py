@@ -201,7 +201,7 @@ def _deal_out_views(problem: Problem, projector: Projector) -> list[NDArray]:
     """Return interleaved subsets of the views that have a weight, or none if they do not pay."""
     if problem.ray_factors or problem.options.period:  # an FFT costs as much for a few views
         return []
-    views = np.flatnonzero(times_view_weights(np.ones(len(problem.data)), problem.view_weights))
+    views = np.flatnonzero(problem.weight_per_view)
     cost = len(views) * projector.effort
     count = min(
         cost // SUBSET_COST,

@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 from .._projectors import Projector
 from .._sinograms.ramp import cosine_filtered
 from .in_memory import Solver
-from .primal_dual import times_view_weights
 from .problem import Problem
 
 #: Conjugate gradients start from their previous solution, so their errors do not add up. They need
@@ -66,9 +65,8 @@ class SolverWithOffsets(Solver):
 
     @cached_property
     def _view_shares(self) -> NDArray:
-        problem = self._problem
-        weights = times_view_weights(np.ones(len(problem.data)), problem.view_weights)
-        return (weights / weights.sum()).astype(problem.dtype)
+        weights = self._problem.weight_per_view
+        return (weights / weights.sum()).astype(self._problem.dtype)
 
     @cached_property
     def _mean_data(self) -> NDArray:
