@@ -6,28 +6,28 @@ Importing the package also makes ``RayTransform(space, geometry, impl="pixel_dri
 import copyreg as _copyreg
 
 from . import chunked, exact, skimage  # noqa: F401 (`import *` must not hide scikit-image)
-from ._adapters import as_linear_operator, as_torch_module
-from ._adapters.sparse_matrix import as_sparse_matrix
-from ._advice import ResolutionReport, convergent_setup, resolution_report
-from ._alignment.align import align
-from ._checking.check import check_scan
-from ._checking.report import ScanReport
 from ._compat import _WeightedElement, _WeightedSpace  # noqa: F401 (pickles refer to them here)
-from ._fbp.operator import fbp_op
-from ._geometry.poses import Alignment as _Alignment
-from ._geometry.poses import VectorGeometry as _VectorGeometry  # noqa: F401 (likewise)
-from ._geometry.poses import Vectors as _Vectors
 from ._messages import ConvergenceWarning, ResolutionWarning, ScanWarning
+from ._operators import backend as _backend
+from ._operators.adapters import as_linear_operator, as_torch_module
+from ._operators.adapters.sparse_matrix import as_sparse_matrix
+from ._operators.advice import ResolutionReport, convergent_setup, resolution_report
+from ._operators.backend import set_default_backend
+from ._operators.constructors import PixelDrivenRayTransform
+from ._operators.fanbeam import PixelDrivenFanbeam
+from ._operators.fbp.operator import fbp_op
 from ._operators.weights import interval_weights
-from ._rings.removal import remove_rings
-from ._scans.axis import find_axis
-from ._scans.centre import Axis as _Axis
-from ._scans.counts import line_integrals
-from ._transforms import backend as _backend
-from ._transforms.backend import set_default_backend
-from ._transforms.fanbeam import PixelDrivenFanbeam
-from ._transforms.ray_transform import PixelDrivenRayTransform
-from ._tv.reconstruct import reconstruct_tv, tv_weight
+from ._projection.geometry.poses import Alignment as _Alignment
+from ._projection.geometry.poses import VectorGeometry as _VectorGeometry  # noqa: F401 (likewise)
+from ._projection.geometry.poses import Vectors as _Vectors
+from ._scans.alignment.align import align
+from ._scans.check.check import check_scan
+from ._scans.check.report import ScanReport
+from ._scans.flat_field.counts import line_integrals
+from ._scans.rings.removal import remove_rings
+from ._scans.rotation_axis.centre import Axis as _Axis
+from ._scans.rotation_axis.find import find_axis
+from ._solvers.tv.reconstruct import reconstruct_tv, tv_weight
 
 __version__ = "0.3.0"
 

@@ -17,26 +17,26 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ._checks import positive_int, shape_fault
-from ._chunks import cones
-from ._chunks.hdf5 import open_dataset, write_whole
-from ._chunks.identity import identity_of
-from ._chunks.inputs import as_dask
-from ._chunks.stacks import over_slabs
-from ._chunks.staging import as_slabs
-from ._chunks.store import Store, local_path
-from ._chunks.tv import StoredSolver
+from ._arguments import positive_int, shape_fault
 from ._compat import split_mask
-from ._fbp.filters import FilterType
-from ._fbp.operator import fbp_op, read_filter
-from ._fbp.prepare import prepare_scan
+from ._dask import cones
+from ._dask.hdf5 import open_dataset, write_whole
+from ._dask.identity import identity_of
+from ._dask.inputs import as_dask
+from ._dask.stacks import over_slabs
+from ._dask.staging import as_slabs
+from ._dask.store import Store, local_path
+from ._dask.tv import StoredSolver
 from ._messages import import_extra, quietly
 from ._operators.data import read_data
 from ._operators.engine import Engine
+from ._operators.fbp.filters import FilterType
+from ._operators.fbp.operator import fbp_op, read_filter
+from ._operators.fbp.prepare import prepare_scan
 from ._operators.lookup import engine_of
-from ._parallel.progress import Progress, ticks
-from ._tv.arguments import read_settings
-from ._tv.diagnosis import warn_of_faults
+from ._projection.progress import Progress, ticks
+from ._solvers.tv.diagnosis import warn_of_faults
+from ._solvers.tv.settings import read_settings
 
 if TYPE_CHECKING:
     import dask.array

@@ -10,13 +10,13 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from ._checks import check_space, finite_array, positive_int, shape_fault
+from ._arguments import check_space, finite_array, positive_int, shape_fault
 from ._compat import as_numpy, element_of
-from ._geometry.ellipses import Shape, integrals, samples
-from ._geometry.grid import grid_of
-from ._geometry.rays import Rays, dot
-from ._geometry.reading import rays_of
 from ._operators.lookup import engine_of
+from ._projection.geometry.ellipses import Shape, integrals, samples
+from ._projection.geometry.grid import grid_of
+from ._projection.geometry.rays import Rays, dot
+from ._projection.geometry.reading import rays_of
 
 __all__ = ["Ellipse", "cell_averages", "disc", "l2_errors", "shepp_logan", "sinogram"]
 

@@ -11,11 +11,11 @@ import numpy as np
 import odl
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from ._checks import check_choice, finite_array, positive_int
+from ._arguments import check_choice, finite_array, positive_int
 from ._compat import as_numpy
-from ._fbp.filters import response
 from ._messages import ScanWarning, quietly, warn
-from ._transforms.ray_transform import PixelDrivenRayTransform
+from ._operators.constructors import PixelDrivenRayTransform
+from ._operators.fbp.filters import response
 
 __all__ = ["iradon", "radon", "radon_operator"]
 

@@ -2,7 +2,7 @@ import gc
 
 import pytest
 
-from odl_pixeldriven._projectors.plane import PlaneProjector
+from odl_pixeldriven._projection.projectors.plane import PlaneProjector
 
 #: Modules that do not care how a 2D backprojection is cut, and compare no bits across processes.
 ON_ONE_BLOCK = (

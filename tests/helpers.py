@@ -17,7 +17,7 @@ import odl
 import pytest
 
 from odl_pixeldriven._compat import as_numpy, element_of, tomo
-from odl_pixeldriven._kernels.simd.cpu import available_paths
+from odl_pixeldriven._projection.kernels.simd.cpu import available_paths
 
 ROOT = Path(__file__).parent.parent
 SCANS = ROOT.parent / "shared" / "scans"

@@ -13,7 +13,7 @@ from weights import error_curve, random_scan
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._operators.lookup import engine_of
-from odl_pixeldriven._tv.weight import Features, features_of, weight_for
+from odl_pixeldriven._solvers.tv.weight import Features, features_of, weight_for
 
 #: The features on which each term may depend, with the exponents from which the fit starts.
 TERMS = [

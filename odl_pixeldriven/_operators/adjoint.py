@@ -6,8 +6,8 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from .._parallel.progress import Progress
-from .._projectors.arrays import scale
+from .._projection.progress import Progress
+from .._projection.projectors.arrays import scale
 from .base import ArrayOperator
 
 

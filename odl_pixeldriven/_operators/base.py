@@ -6,11 +6,11 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from .._checks import shape_fault
+from .._arguments import shape_fault
 from .._compat import as_numpy, dtype_of, element_of, is_lazy_view, refuse_masked
 from .._messages import import_extra
-from .._parallel.progress import Progress
-from .._parallel.threads import spread
+from .._projection.progress import Progress
+from .._projection.threads import spread
 from .autograd_guard import refuse_wrong_gradient
 from .engine import Engine
 

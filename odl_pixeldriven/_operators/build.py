@@ -7,14 +7,14 @@ import numpy as np
 import odl
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import check_proj_space, check_space, positive_int
+from .._arguments import check_proj_space, check_space, positive_int
 from .._compat import tomo
-from .._geometry.angles import read_angles
-from .._geometry.gaps import TURN
-from .._geometry.grid import grid_of
-from .._geometry.rays import Circle
-from .._geometry.reading import rays_of
 from .._messages import ResolutionWarning, warn
+from .._projection.geometry.angles import read_angles
+from .._projection.geometry.gaps import TURN
+from .._projection.geometry.grid import grid_of
+from .._projection.geometry.rays import Circle
+from .._projection.geometry.reading import rays_of
 from .engine import Engine
 from .models import choose_model, model_fault, pixel_for, tiling_fault
 from .setup import Setup

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import shape_fault
+from .._arguments import shape_fault
 from .._compat import as_array, compact, is_lazy, split_mask
 from .engine import Engine
 

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._compat import dtype_of
-from .._geometry.grid import grid_of
-from .._geometry.rays import Rays
-from .._geometry.reading import rays_of
-from .._kernels.simd.cpu import chosen_path
-from .._parallel.progress import Progress, ticks
-from .._projectors import Options, Projector, make_projector, period_of, stack_of
-from .._projectors.arrays import Factors, scale
+from .._projection.geometry.grid import grid_of
+from .._projection.geometry.rays import Rays
+from .._projection.geometry.reading import rays_of
+from .._projection.kernels.simd.cpu import chosen_path
+from .._projection.progress import Progress, ticks
+from .._projection.projectors import Options, Projector, make_projector, period_of, stack_of
+from .._projection.projectors.arrays import Factors, scale
 from .autograd_guard import has_constant_weight
 from .models import DEGREES
 from .norm import inner, largest_eigenvalue

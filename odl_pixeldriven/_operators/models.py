@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import check_choice
-from .._geometry.grid import Grid
-from .._geometry.rays import Rays, dot, normalized
-from .._geometry.steps import steps_of
-from .._geometry.table import is_stack, one_slice
+from .._arguments import check_choice
+from .._projection.geometry.grid import Grid
+from .._projection.geometry.rays import Rays, dot, normalized
+from .._projection.geometry.steps import steps_of
+from .._projection.geometry.table import is_stack, one_slice
 
 DEGREES = {"box": 0, "hat": 1, "quadratic": 2}
 #: The names of our back ends, and the pixel model of each.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from .._parallel.threads import CHUNK, by_rows
-from .._projectors.arrays import Factors, part
+from .._projection.projectors.arrays import Factors, part
+from .._projection.threads import CHUNK, by_rows
 
 #: Products with the matrix and its adjoint, at most.
 MOST_PAIRS = 24

@@ -10,8 +10,8 @@ import odl
 from numpy.typing import NDArray
 
 from .._compat import as_numpy, compact, dtype_of, space_like
-from .._geometry.gaps import rounding_of
-from .._geometry.grid import Grid
+from .._projection.geometry.gaps import rounding_of
+from .._projection.geometry.grid import Grid
 
 _ANGLE_LABELS = {1: [r"$\varphi$"], 2: [r"$\vartheta$", r"$\varphi$"]}
 _ANGLE_LABELS[3] = [*_ANGLE_LABELS[2], r"$\psi$"]

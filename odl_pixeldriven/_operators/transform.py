@@ -9,9 +9,9 @@ import odl
 from numpy.typing import ArrayLike, NDArray
 
 from .._compat import edited_geometry
-from .._geometry.poses import Alignment, Vectors, vectors_of
-from .._parallel.progress import Progress
-from .._projectors.arrays import read_only
+from .._projection.geometry.poses import Alignment, Vectors, vectors_of
+from .._projection.progress import Progress
+from .._projection.projectors.arrays import read_only
 from .adjoint import PixelDrivenBackProjection
 from .base import ArrayOperator
 from .engine import Engine

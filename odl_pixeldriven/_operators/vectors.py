@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import check_space, finite_array, positive_int
-from .._geometry.grid import Grid, grid_of
-from .._geometry.poses import VectorGeometry, Vectors, vectors_from_matrices
-from .._geometry.rays import Rays
-from .._geometry.reading import faces_the_rays
+from .._arguments import check_space, finite_array, positive_int
+from .._projection.geometry.grid import Grid, grid_of
+from .._projection.geometry.poses import VectorGeometry, Vectors, vectors_from_matrices
+from .._projection.geometry.rays import Rays
+from .._projection.geometry.reading import faces_the_rays
 
 
 def geometry_from_vectors(vol_space: Any, det_shape: Any, given: Vectors) -> Any:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import check_choice, finite_array
-from .._geometry.angles import read_angles
-from .._geometry.gaps import (
+from .._arguments import check_choice, finite_array
+from .._messages import warn
+from .._projection.geometry.angles import read_angles
+from .._projection.geometry.gaps import (
     JITTER,
     SAME,
     TURN,
@@ -20,7 +21,6 @@ from .._geometry.gaps import (
     rounding_of,
     unroll,
 )
-from .._messages import warn
 
 _NAMES = ("cells", "periodic", "sparse")
 

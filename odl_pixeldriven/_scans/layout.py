@@ -8,11 +8,11 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from .._checks import positive_float
-from .._geometry.gaps import TURN, closes, distinct, unroll
-from .axis import describe_doubts, distance_in_bins, is_searchable, search_axis
-from .bands import FEWEST_ROWS
-from .centre import CONFIDENCE
+from .._arguments import positive_float
+from .._projection.geometry.gaps import TURN, closes, distinct, unroll
+from .rotation_axis.bands import FEWEST_ROWS
+from .rotation_axis.centre import CONFIDENCE
+from .rotation_axis.find import describe_doubts, distance_in_bins, is_searchable, search_axis
 
 #: A parallel volume stays a stack, which is much quicker, unless its roll moves the end of a row
 #: or a column by this many bins.

@@ -1,0 +1,1 @@
+"""Projection on plain arrays: geometry, projectors, kernels and threads."""

@@ -1,0 +1,268 @@
+"""From the residual of a coarse scan to its likely causes. The method is our own.
+
+Each test looks for one kind of fault. Where it finds one, it applies its remedy to the coarse scan,
+and the next test continues from the corrected copy. So several faults are named together, and none
+is mistaken for the consequence of another. All thresholds are fractions of the *contrast*, the
+standard deviation of the data, and were set on the scans of ``examples/benchmarks/faults.py``.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._projection.geometry.grid import Grid
+from .coarse_scan import CoarseScan
+
+#: Good scans leave an excess of up to 0.05, and 0.11 with strong scatter. Above this it is a fault.
+LARGEST_EXCESS = 0.15
+#: A remedy is confirmed if it leaves at most this fraction of the misfit.
+CONFIRMED = 0.6
+#: A view is an outlier if its residual is this many times the median view's, and this large.
+OUTLIER_RATIO = 5.0
+OUTLIER_SIZE = 0.3
+#: From this ratio on, it needs no confirmation.
+CERTAIN_OUTLIER = 20.0
+#: The widths, in coarse bins, over which air is looked for at each end. The wider one has less
+#: noise, and the narrower one serves objects that nearly fill the detector.
+END_WIDTHS = 2, 1
+#: Air that is further from 0 than this changes the image's values by several percent.
+LARGEST_AIR = 0.15
+#: Toward the ends, a truncated object falls off and varies from view to view by more than this many
+#: times its own height, per width of the detector. Air with an offset does neither.
+PLATEAU_SLOPE = 1.0
+PLATEAU_TEXTURE = 4.0
+#: A residual whose mean varies this much from view to view shows a flickering beam.
+LARGEST_FLICKER = 0.1
+#: Misalignment is named if shifts of the views explain this much of the data and of the misfit.
+SHIFT_SIZE = 0.035
+SHIFT_SHARE = 0.25
+#: Other centres of rotation are tried up to this fraction of the detector away.
+CENTRE_RANGE = 0.12
+#: The most views that a message lists.
+MOST_LISTED = 12
+
+
+class Finding(NamedTuple):
+    """A fault, and the scan after its remedy."""
+
+    kind: str
+    message: str
+    corrected: CoarseScan | None  #: None if no further test makes sense
+    figure: object = None  #: what the report keeps of it
+
+
+def diagnose(scan: CoarseScan, misreading: Callable[[], dict[str, str]]) -> list[Finding]:
+    """Return the faults of a scan. `misreading` looks for wrong units and orders of axes."""
+    if not scan.fit.contrast:
+        return []
+    if scan.fit.excess > LARGEST_EXCESS / 2 and (misread := misreading()):
+        return [Finding(kind, message, None) for kind, message in misread.items()]
+    findings = []
+    for test in _outlying_views, _no_logarithm, _air, _negative_values, _misalignment, _unexplained:
+        finding = test(scan)
+        if finding is not None:
+            findings.append(finding)
+            if finding.corrected is None or not finding.corrected.fit.contrast:
+                break
+            scan = finding.corrected
+    return findings
+
+
+def _outlying_views(scan: CoarseScan) -> Finding | None:
+    bins = tuple(range(1, scan.data.ndim))
+    residual = scan.fit.residual
+    # A view counts by how much it differs from the median view too, in case all are unexplained.
+    sizes = np.sqrt(scan.mean((residual - np.median(residual, axis=0)) ** 2, bins))
+    view_means = scan.mean(scan.data, bins).reshape(-1, *(1 for _ in bins))
+    contrast = np.sqrt(np.median(scan.mean((scan.data - view_means) ** 2, bins)))
+    outliers = sizes > max(OUTLIER_RATIO * np.median(sizes), OUTLIER_SIZE * contrast)
+    if not outliers.any():
+        return None
+    corrected = scan.take(~outliers)
+    # A wrong centre also spoils the first and last views of half a turn, but then others take over.
+    if sizes.max() < CERTAIN_OUTLIER * np.median(sizes) and not _helps(corrected, scan):
+        return None
+    views = scan.views[outliers].tolist()
+    listed = ", ".join(map(str, views[:MOST_LISTED]))
+    if len(views) > MOST_LISTED:
+        listed += f" and {len(views) - MOST_LISTED} more"
+    message = (
+        f"The views {listed} do not fit the others, as when the shutter was closed or an angle is "
+        "wrong; leave them out of the data and the angles, or give them `ray_weights` of 0."
+    )
+    return Finding("views", message, corrected, views)
+
+
+def _no_logarithm(scan: CoarseScan) -> Finding | None:
+    ends = _Ends.of(scan)
+    level = ends.levels.mean()
+    is_brightest_outside = level > scan.mean(scan.data) + 0.3 * scan.fit.contrast
+    if scan.data.min() < -0.05 * level or not is_brightest_outside:
+        return None
+    corrected = scan.with_data(-np.log(np.maximum(scan.data / level, 1e-4)))
+    is_confirmed = scan.fit.excess > LARGEST_EXCESS and _helps(corrected, scan, relative=True)
+    if not (is_confirmed or (ends.is_plateau and ends.height_above < 0.2 * ends.depth_below)):
+        return None
+    message = (
+        "The data are brightest outside the object, so they look like counts or transmissions; "
+        "convert them with `line_integrals`."
+    )
+    return Finding("logarithm", message, corrected)
+
+
+def _air(scan: CoarseScan) -> Finding | None:
+    bins = tuple(range(1, scan.data.ndim))
+    ends = _Ends.of(scan)
+    contrast = scan.fit.contrast
+    flicker = scan.mean(scan.fit.residual, bins)
+    size = np.sqrt(max(np.mean(ends.levels**2) - ends.noise**2, 0))
+    if ends.is_plateau and size > LARGEST_AIR * contrast:
+        levels = ends.levels
+        low, high = np.quantile(levels, [0.02, 0.98])
+        if levels.std() > abs(levels.mean()) / 4:
+            cause = f"The air reads {low:.2g} to {high:.2g}, so the beam's intensity drifted"
+        else:
+            cause = (
+                f"The ends of the detector read {levels.mean():.2g} rather than 0, so either the "
+                "flats do not match the beam, or the sample is in a container that is wider than "
+                "the field of view"
+            )
+    elif flicker.std() > LARGEST_FLICKER * contrast:
+        levels = flicker
+        cause = f"The views have offsets of about {flicker.std():.2g}, so the beam flickered"
+    else:
+        return None
+    corrected = scan.with_data(scan.data - levels.reshape(-1, *(1 for _ in bins)))
+    message = (
+        f"{cause}; pass `air=` to `line_integrals` to name a part of the detector outside the "
+        "sample, or subtract that part's mean from each view."
+    )
+    return Finding("air", message, corrected, float(levels.mean()))
+
+
+def _negative_values(scan: CoarseScan) -> Finding | None:
+    negative_part = np.sqrt(scan.mean(np.minimum(scan.data, 0) ** 2))
+    if scan.fit.excess < LARGEST_EXCESS or negative_part < scan.fit.misfit / 4:
+        return None
+    corrected = replace(scan, nonnegative=False)
+    if not _helps(corrected, scan):
+        return None
+    low, high = np.quantile(scan.data, [0.01, 0.99])
+    if -low > 2 * high:
+        message = (
+            "The data are mostly negative, as if their logarithm lacked the minus sign; negate "
+            "them, or if the object is negative, pass `nonnegative=False` to `reconstruct_tv`."
+        )
+        return Finding("sign", message, scan.with_data(-scan.data))
+    message = (
+        "Only an image with negative values explains the data, as in phase contrast or with an "
+        "uneven background; pass `nonnegative=False` to `reconstruct_tv`."
+    )
+    return Finding("negative", message, corrected)
+
+
+def _misalignment(scan: CoarseScan) -> Finding | None:
+    from scipy.optimize import minimize_scalar  # not needed at start-up
+
+    fit = scan.fit
+    explained = _explained_by_shifts(scan)
+    if explained < max(SHIFT_SIZE * fit.contrast, SHIFT_SHARE * fit.misfit):
+        return None
+
+    def moved(shift: float) -> CoarseScan:
+        bins = scan.rays.bins
+        first = bins.first - shift * bins.step * np.eye(len(bins.shape))[0]
+        return replace(scan, rays=replace(scan.rays, bins=Grid(first, bins.step, bins.shape)))
+
+    reach = CENTRE_RANGE * scan.data.shape[1]
+    best = minimize_scalar(
+        lambda shift: moved(shift).fit.misfit ** 2,
+        bounds=(-reach, reach),
+        options={"xatol": 0.1, "maxiter": 7},
+    )
+    corrected = moved(best.x)
+    if _helps(corrected, scan):
+        shift = float(best.x * scan.bins_per_coarse_bin)
+        message = (
+            f"The centre of rotation seems to be off; add about {shift:+.1f} to `centre_bin`, or "
+            "leave that out to have it found."
+        )
+        return Finding("centre", message, corrected, shift)
+    message = (
+        "The projections are shifted against each other, as when the sample drifted or the stage "
+        "wobbled; correct the operator with `align`."
+    )
+    return Finding("alignment", message, None)
+
+
+def _explained_by_shifts(scan: CoarseScan) -> float:
+    """Return the root mean square of the part of the residual that shifts of the views explain."""
+    fit = scan.fit
+    roots = np.sqrt(scan.weights).reshape(len(scan.data), -1)
+    axes = [axis for axis in range(1, scan.data.ndim) if scan.data.shape[axis] > 4]
+    residual = fit.residual.reshape(roots.shape) * roots
+    squares = 0.0
+    for axis in axes:
+        slopes = np.gradient(fit.projections, axis=axis).reshape(roots.shape) * roots
+        slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-30)
+        squares += np.sum(np.einsum("qn,qn->q", slopes, residual) ** 2 - fit.noise**2)
+    return float(np.sqrt(max(squares, 0) / scan.weights.sum()))
+
+
+def _unexplained(scan: CoarseScan) -> Finding | None:
+    if scan.fit.excess < LARGEST_EXCESS:
+        return None
+    message = (
+        f"No object explains {scan.fit.excess:.0%} of the data's contrast; check the angles, the "
+        "direction of rotation and the distances, and whether the sample moved or changed."
+    )
+    return Finding("unexplained", message, None)
+
+
+def _helps(corrected: CoarseScan, scan: CoarseScan, relative: bool = False) -> bool:
+    if relative:
+        return corrected.fit.excess < CONFIRMED * scan.fit.excess
+    return corrected.fit.misfit < CONFIRMED * scan.fit.misfit
+
+
+class _Ends(NamedTuple):
+    """The end of the detector that is more likely to see air."""
+
+    levels: NDArray  #: its mean in each view
+    noise: float  #: of those means
+    is_plateau: bool  #: whether it is flat, as air is even with an offset
+    height_above: float  #: how far the data rise above it
+    depth_below: float  #: and how far they fall below it
+
+    @classmethod
+    def of(cls, scan: CoarseScan) -> "_Ends":
+        rows = tuple(range(2, scan.data.ndim))
+        measured = scan.weights.sum(axis=(0, *rows)) > 0
+        views = scan.mean(scan.data, rows)[:, measured]
+        left, right = (cls._of_side(scan, side) for side in (views, views[:, ::-1]))
+        lower, higher = sorted([left, right], key=lambda end: np.mean(end.levels**2))
+        # A beam that drifts moves both ends alike, whereas an object that rotates does not.
+        variation = lower.levels.std()
+        is_shared = np.std(lower.levels - higher.levels) <= 2 * lower.noise + 0.3 * variation
+        if higher.is_plateau and not is_shared and variation > 0.1 * abs(lower.levels.mean()):
+            return lower._replace(is_plateau=False)
+        return lower
+
+    @classmethod
+    def _of_side(cls, scan: CoarseScan, views: NDArray) -> "_Ends":
+        """Examine the end with which the `views` start."""
+        for width in END_WIDTHS:
+            noise = scan.fit.noise / np.sqrt(width * scan.data[0, 0].size)
+            levels = views[:, :width].mean(axis=1)
+            rises = views[:, : 2 * width][:, -width:].mean(axis=1) - levels
+            low, high = np.quantile(views - levels[:, None], [0.02, 0.98])
+            unit = max(high, -low) * width / views.shape[1]
+            slope = np.mean(rises * np.sign(levels))
+            texture = np.sqrt(max(rises.var() - 2 * noise**2, 0))
+            is_plateau = bool(slope < PLATEAU_SLOPE * unit and texture < PLATEAU_TEXTURE * unit)
+            if is_plateau:
+                break
+        return cls(levels, noise, is_plateau, high, -low)

@@ -1,0 +1,1 @@
+"""Finding the centre of rotation, the roll and the direction from the data alone."""

@@ -1,1 +1,0 @@
-"""Operations on sinograms that the solvers and the scan analysis share."""

@@ -1,0 +1,1 @@
+"""Iterative reconstruction: a measurement, data terms, priors, and one primal-dual solver."""

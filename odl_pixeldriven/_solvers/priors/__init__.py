@@ -1,0 +1,1 @@
+"""The priors of the solver, one to a file, and their kernels."""

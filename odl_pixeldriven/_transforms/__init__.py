@@ -1,1 +1,0 @@
-"""The public operator classes, their constructors, and the back ends of ``RayTransform``."""
