@@ -3,9 +3,9 @@
 Importing the package also makes ``RayTransform(space, geometry, impl="pixel_driven")`` work.
 """
 
-import copyreg as _copyreg
+from inspect import isfunction as _isfunction
 
-from . import chunked, exact, skimage  # noqa: F401 (`import *` must not hide scikit-image)
+from . import _pickles, chunked, exact, skimage  # noqa: F401 (`import *` must not hide scikit-image)
 from ._compat import _WeightedElement, _WeightedSpace  # noqa: F401 (pickles refer to them here)
 from ._messages import ConvergenceWarning, ResolutionWarning, ScanWarning
 from ._operators import backend as _backend
@@ -17,6 +17,7 @@ from ._operators.constructors import PixelDrivenRayTransform
 from ._operators.fanbeam import PixelDrivenFanbeam
 from ._operators.fbp.operator import fbp_op
 from ._operators.weights import interval_weights
+from ._pickles import _restore  # noqa: F401 (likewise)
 from ._projection.geometry.poses import Alignment as _Alignment
 from ._projection.geometry.poses import VectorGeometry as _VectorGeometry  # noqa: F401 (likewise)
 from ._projection.geometry.poses import Vectors as _Vectors
@@ -58,22 +59,8 @@ __all__ = [
     "tv_weight",
 ]
 
-
-def _restore(name: str, *args: object) -> object:
-    """Return a blank instance of a class. Pickles call this, so it must stay here."""
-    return _copyreg.__newobj__(_STORED[name], *args)  # type: ignore[attr-defined]
-
-
-def _reduce(thing: object) -> tuple:
-    args = thing if isinstance(thing, tuple) else getattr(thing, "args", ())
-    return _restore, (type(thing).__name__, *args), thing.__getstate__()
-
-
-# Pickles name things by this module, which outlasts any move of the private files. Classes keep
-# their own `__module__`, since `inspect` finds their source by it.
-_STORED: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (
+_pickles.store_by_name(
+    [
         ConvergenceWarning,
         PixelDrivenFanbeam,
         PixelDrivenRayTransform,
@@ -84,11 +71,11 @@ _STORED: dict[str, type] = {
         _Alignment,
         _Axis,
         _Vectors,
-    )
-}
-for _class in _STORED.values():
-    _copyreg.pickle(_class, _reduce)
-for _function in as_linear_operator, as_torch_module, fbp_op:
+    ]
+)
+_PUBLIC = [globals()[_name] for _name in __all__]
+_pickles.keep_former_modules([*_PUBLIC, _backend.PixelDrivenImpl, _backend.PixelDrivenPointImpl])
+for _function in filter(_isfunction, _PUBLIC):
     _function.__module__ = __name__
 
 _backend.register()

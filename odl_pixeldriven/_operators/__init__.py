@@ -1,1 +1,1 @@
-"""The ODL face: arguments, spaces, weights, adjoints and pickles."""
+"""The ODL operators: arguments, spaces, adjoints, back ends, FBP, and adapters."""

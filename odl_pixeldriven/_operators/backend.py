@@ -1,4 +1,8 @@
-"""The back ends behind ``RayTransform(..., impl="pixel_driven")`` and ``"pixel_driven_point"``."""
+"""The back ends behind ``RayTransform(..., impl="pixel_driven")`` and ``"pixel_driven_point"``.
+
+A pickled ``RayTransform`` names its back end's class by this module. If that moves, add the old
+path to `_pickles`.
+"""
 
 from typing import Any, Self
 

@@ -2,19 +2,11 @@
 
 from typing import Any, Literal, TypeAlias
 
-import numpy as np
 import odl
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._messages import ScanWarning, warn
-from .._projection.geometry.angles import read_angles
 from .._projection.geometry.poses import Vectors
-from .._scans.check.check import findings_for
-from .._scans.check.conventions import misread_sinogram
-from .._scans.layout import Scanner, calibrated, layout_for
-from .._scans.rotation_axis.find import read_sinogram
 from .build import Choices, engine_for_angles, engine_for_geometry
-from .lookup import engine_of
 from .transform import Transform, wrap_engine
 from .vectors import geometry_from_matrices, geometry_from_vectors
 
@@ -259,30 +251,21 @@ class PixelDrivenRayTransform(Transform):
         >>> A.domain.shape, round(float(A.geometry.det_partition.min_pt[0]), 1)
         ((67, 67), -30.5)
         """
-        radians = read_angles(angles, degrees)
-        data = read_sinogram(sinogram, len(radians))
+        # These are the only imports that run upward, so that this can be a constructor.
+        from .._scans.from_scan import transform_for_scan
+        from .._scans.layout import Scanner
+
         given = Scanner(bin_width, src_radius, det_radius, centre_bin, centre_row, roll, reversed)
-        try:
-            scanner, warnings = calibrated(given, data, radians)
-        except ValueError as error:
-            causes = misread_sinogram(data, radians).values() if check else ()
-            raise ValueError(" ".join([*causes, str(error)])) from None
-        space, detector, geometry = layout_for(scanner, data.shape, radians, pixel_size, dtype)
-        model = (
-            {}
-            if options.get("pixel") or options.get("impl")
-            else {"pixel": "area", "profile": "box"}
+        return transform_for_scan(
+            sinogram,
+            angles,
+            given,
+            degrees=degrees,
+            pixel_size=pixel_size,
+            dtype=dtype,
+            check=check,
+            options=options,
         )
-        # In degrees, the angles do not get a second warning that they look like degrees.
-        in_degrees = np.rad2deg(-radians if scanner.reversed else radians)
-        transform = PixelDrivenRayTransform.from_angles(
-            space, in_degrees, detector, degrees=True, **(geometry | model | options)
-        )
-        if check and (findings := findings_for(engine_of(transform), data)):
-            warnings = [*findings.values(), *warnings, "`check_scan` gives the full report."]
-        if warnings:
-            warn(" ".join(warnings), ScanWarning)
-        return transform
 
     @staticmethod
     def from_vectors(

@@ -1,1 +1,1 @@
-"""From measured arrays to line integrals and a geometry. Nothing here needs an operator."""
+"""Measured scans: from raw counts to a checked, corrected and calibrated scan."""

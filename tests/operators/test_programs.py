@@ -90,6 +90,21 @@ def test_loads_format_1():
         assert_close(operator.adjoint(operator(x)), wanted.adjoint(wanted(x)), 1e-12)
 
 
+@pytest.mark.skipif(OLD_ODL, reason="ODL 0.8 cannot load the spaces of ODL 1.0")
+def test_loads_pickles_that_name_former_private_modules():
+    """The file is from version 0.3.0. It must load in every release, even as the first import."""
+    code = """
+        import pickle, sys
+        stored = pickle.load(open(sys.argv[1], "rb"))
+        import odl_pixeldriven as pd
+        print(all(x is getattr(pd, name) for name, x in stored["names"].items()))
+        for R in stored["transforms"]:
+            print(R.get_impl().transform.pixel)
+    """
+    printed = run_python("-c", code, ROOT / "tests" / "data" / "private_paths.pickle")
+    assert printed.split() == ["True", "area", "point"]
+
+
 def test_refuses_a_newer_format():
     state = KINDS["fan"]().__getstate__()
     assert state["version"] == 1

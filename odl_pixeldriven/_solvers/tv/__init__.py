@@ -1,1 +1,1 @@
-"""Reconstruction with total variation: its arguments, its solver, and that solver in memory."""
+"""`reconstruct_tv`: its objective, its step sizes, its start and its automatic weight."""

@@ -269,13 +269,6 @@ def largest(_: Any, x: Any) -> Any:
 
 
 @intrinsic
-def as_real(_: Any, spec: Any, integers: Any) -> Any:
-    """Convert lanes of int32 to the spec's numbers."""
-    kind = lanes_for(spec)
-    return kind(spec, integers), lambda c, b, s, a: b.sitofp(a[1], kind.llvm)
-
-
-@intrinsic
 def alternate(_: Any, spec: Any, even: Any, odd: Any) -> Any:
     """Return the vector that repeats two numbers, such as the parts of a complex one."""
     kind = lanes_for(spec)
