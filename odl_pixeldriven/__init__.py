@@ -22,7 +22,7 @@ from ._projection.geometry.poses import Alignment as _Alignment
 from ._projection.geometry.poses import VectorGeometry as _VectorGeometry  # noqa: F401 (likewise)
 from ._projection.geometry.poses import Vectors as _Vectors
 from ._scans.alignment.align import align
-from ._scans.check.check import check_scan
+from ._scans.check.check_scan import check_scan
 from ._scans.check.report import ScanReport
 from ._scans.flat_field.counts import line_integrals
 from ._scans.rings.removal import remove_rings

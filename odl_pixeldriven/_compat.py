@@ -12,6 +12,9 @@ _OLD = odl.__version__.startswith("0.")
 _TOMO = "odl.tomo" if _OLD else "odl.applications.tomo"
 
 tomo: Any = import_module(_TOMO)
+functionals: Any = import_module("odl.solvers" if _OLD else "odl.functionals")
+#: The module with the classes of translated and scaled functionals.
+functional_types: Any = import_module(functionals.Functional.__module__)
 RAY_TRAFO_IMPLS: Any = import_module(f"{_TOMO}.operators.ray_trafo").RAY_TRAFO_IMPLS
 
 

@@ -28,14 +28,14 @@ from ._dask.staging import as_slabs
 from ._dask.store import Store, local_path
 from ._dask.tv import StoredSolver
 from ._messages import import_extra, quietly
-from ._operators.data import read_data
 from ._operators.engine import Engine
 from ._operators.fbp.filters import FilterType
 from ._operators.fbp.operator import fbp_op, read_filter
 from ._operators.fbp.prepare import prepare_scan
 from ._operators.lookup import engine_of
 from ._projection.progress import Progress, ticks
-from ._solvers.tv.diagnosis import warn_of_faults
+from ._solvers.reading import read_arrays
+from ._solvers.tv.diagnosis import warn_of_faults, warn_unless_converged
 from ._solvers.tv.settings import read_settings
 
 if TYPE_CHECKING:
@@ -173,8 +173,9 @@ def reconstruct_tv(
 ) -> "dask.array.Array":
     """Reconstruct a volume that is larger than memory with total variation, slab by slab.
 
-    It does the same iterations as ``odl_pixeldriven.reconstruct_tv``, except for the coarse start,
-    and keeps its variables on disk. The regulariser reaches across the slabs. The call runs on
+    It minimises the objective of ``odl_pixeldriven.reconstruct_tv``, and keeps its variables on
+    disk. It takes all views at once and has no coarse start, so a large scan needs more iterations
+    than in memory. The regulariser reaches across the slabs. The call runs on
     Dask's current scheduler, and returns when it is done. If it is killed, call it again: it
     continues from its last whole iteration. So does a finished run that is given more `steps` or a
     smaller `tolerance`.
@@ -189,7 +190,7 @@ def reconstruct_tv(
         As in memory.
     store : path-like
         A folder that all workers can reach: new, empty, or left by a call with the same arguments.
-        It takes 11 volumes and at least 5 sinograms during an iteration, and half that afterwards.
+        It takes 13 volumes and at least 5 sinograms during an iteration, and half that afterwards.
     slices : int, optional
         Per slab. A worker's thread holds about 6 slabs. By default there are up to 128, and
         few enough to give each thread of a cluster a slab.
@@ -231,7 +232,7 @@ def reconstruct_tv(
     engine, array = _read(A, sinogram, "sinogram")
     if mask is not None:
         array = import_extra("dask.array", "dask").ma.masked_array(array, mask)
-    data, ray_weights = read_data(engine, array, ray_weights, "sinogram")
+    data, ray_weights = read_arrays(engine, array, ray_weights, "sinogram")
     settings = read_settings(
         engine,
         weight=weight,
@@ -254,8 +255,7 @@ def reconstruct_tv(
         "nonnegative": settings.nonnegative,
     }
 
-    def iterate(iteration: int) -> None:
-        solver.iterate(iteration)
+    def call_back() -> None:
         if callback is not None:
             callback(solver.image())
 
@@ -263,11 +263,12 @@ def reconstruct_tv(
         solver = StoredSolver(folder, engine, data, ray_weights, settings, identity, slices)
         solver.set_up(x0)
         if all(solver.norms):  # otherwise the data are all zero, or no ray meets the volume
-            settings.stopping.run(iterate, solver.updates, tick)
+            settings.stopping.run(solver.iterate, solver.history, call_back, tick)
             solver.finish()
-            has_settled = len(solver.updates) >= settings.stopping.fewest
-            outcome = solver.scaled_image(), solver.residual_norm, has_settled
-            warn_of_faults(solver.problem, solver.norms, *outcome, has_margin=margin is not None)
+            warn_unless_converged(settings.stopping, solver.history)
+            has_settled = len(solver.history) >= settings.stopping.fewest
+            outcome = solver.scaled_image(), solver.relative_residual, has_settled
+            warn_of_faults(solver.problem, *outcome, has_margin=margin is not None)
         return solver.image()
 
 

@@ -13,6 +13,7 @@ from weights import error_curve, random_scan
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._operators.lookup import engine_of
+from odl_pixeldriven._solvers.measurement import Measurement
 from odl_pixeldriven._solvers.tv.weight import Features, features_of, weight_for
 
 #: The features on which each term may depend, with the exponents from which the fit starts.
@@ -63,6 +64,6 @@ if __name__ == "__main__":
     for seed in range(500):
         scan = random_scan(seed)
         engine = engine_of(scan.A)
-        features.append(features_of(engine.image, engine.rays, scan.data, None))
+        features.append(features_of(engine.image, Measurement.of(engine.rays, scan.data)))
         curves.append(error_curve(scan, pd.tv_weight(scan.A, scan.data)))
     print(fit(np.array(features), curves).round(2).tolist())

@@ -3,6 +3,7 @@
 import time
 import tracemalloc
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -52,5 +53,5 @@ def duration(seconds: float) -> str:
 def table(title: str, head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print a table in Markdown."""
     print(f"\n### {title}\n")
-    for row in head, ["---"] * len(head), *rows:
+    for row in chain([head, ["---"] * len(head)], rows):
         print("| " + " | ".join(row) + " |", flush=True)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._messages import import_extra
-from .._operators.data import check_finite
 from .._operators.engine import Engine
+from .._solvers.reading import refuse_non_finite
 
 
 def identity_of(engine: Engine, data: Any, weights: Any, x0: Any) -> dict[str, Any]:
@@ -48,8 +48,9 @@ def check_identity(stored: dict[str, Any], wanted: dict[str, Any]) -> None:
 
 def _checked(block: NDArray, weights: NDArray | None, block_info: Any = None) -> NDArray:
     first = [start for start, _ in block_info[0]["array-location"]]
-    check_finite(block, weights, "sinogram", first)
-    return block if weights is None else np.where(weights > 0, block, 0)
+    values = block if weights is None else np.where(weights > 0, block, 0)
+    refuse_non_finite(values, "sinogram", first)
+    return values
 
 
 def _checksum(array: Any) -> Any:

@@ -19,13 +19,19 @@ from pathlib import Path
 from typing import Any
 
 from .._messages import import_extra
-from . import format_1
+from . import older_formats
+from .file_system import acquired_lock, sync_folder
 from .stored_array import write_atomically
 
 #: The layout of a store. A new layout gets a new number, and `Store.read` a migration.
-FORMAT = 2
+FORMAT = 3
 RECORD = "reconstruct_tv.json"
 LOCK = "reconstruct_tv.lock"
+#: What file systems and file managers put into a folder that is empty to its user.
+_SYSTEM_FILE = re.compile(
+    r"lost\+found|Thumbs\.db|desktop\.ini|System Volume Information|\$RECYCLE\.BIN|@eaDir"
+    r"|\.(DS_Store|_.*|nfs.*|snapshots?|zfs|Trash.*|Spotlight-V100|fseventsd|directory)"
+)
 _SUBFOLDER = re.compile(r"[a-z_]+-[0-9a-f]{32}")
 
 
@@ -58,27 +64,32 @@ class Store:
 
     def read(self) -> dict[str, Any] | None:
         """Return the record, or None for a folder that is missing or empty. Refuse any other."""
-        if not self.path.exists():
-            return None
         try:
-            if (self.path / RECORD).exists():
+            names = os.listdir(self.path) if self.path.exists() else []
+            if RECORD in names:
                 record = json.loads((self.path / RECORD).read_text("utf-8"))
-            elif all(map(_is_leftover, os.listdir(self.path))):
+            elif all(map(_is_leftover, names)):
                 return None
             else:
-                record = format_1.read_record(self.path)
+                record = older_formats.read_format_1(self.path)
             version = record["version"]
-        except (OSError, ValueError, KeyError, TypeError):
+        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
             raise ValueError(
                 f"`store` is {str(self.path)!r}, which holds something else than a run of "
                 "`chunked.reconstruct_tv`; choose a folder that is new or empty"
             ) from None
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"`store` is {str(self.path)!r}, which could not be read ({error}); call again "
+                "once its file system works",
+            ) from error
         if version > FORMAT:
             raise ValueError(
                 f"`store` has the format version {version}, but this release reads up to version "
                 f"{FORMAT}; upgrade odl-pixeldriven"
             )
-        return record
+        return older_formats.upgraded(record)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -86,13 +97,13 @@ class Store:
         filelock = import_extra("filelock", "dask")
         self.read()  # a folder that holds something else must not get a lock file
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path / LOCK)
         try:
-            lock.acquire(timeout=0)
+            lock = acquired_lock(self.path / LOCK, timeout=0)
         except filelock.Timeout:
             raise RuntimeError(
                 f"`store` is {str(self.path)!r}, which another call is using; wait for that one, "
-                "or choose another folder"
+                "or choose another folder. On a file system without `flock`, a killed call "
+                f"leaves a stale lock; if none is running, delete {str(self.path / LOCK)!r}"
             ) from None
         try:
             yield
@@ -109,14 +120,14 @@ class Store:
         """Replace the record, and delete the subfolders that neither it nor `keep` names."""
         names = set(record["arrays"].values())
         for name in names:
-            _sync_folder(self.path / name)
-        _sync_folder(self.path)
+            sync_folder(self.path / name)
+        sync_folder(self.path)
         write_atomically(
             self.path / RECORD, json.dumps(record | {"version": FORMAT}).encode(), True
         )
-        _sync_folder(self.path)
+        sync_folder(self.path)
         for path in self.path.iterdir():
-            if path.name in format_1.FILES:
+            if path.name in older_formats.FILES:
                 path.unlink()
             elif _is_array(path.name) and path.name not in names and path not in keep:
                 shutil.rmtree(path, ignore_errors=True)
@@ -128,19 +139,10 @@ class Store:
 
 
 def _is_array(name: str) -> bool:
-    return bool(_SUBFOLDER.fullmatch(name)) or name in format_1.ARRAYS
+    return bool(_SUBFOLDER.fullmatch(name)) or name in older_formats.ARRAYS
 
 
 def _is_leftover(name: str) -> bool:
-    """Tell whether a call that died before its first record may have left this file."""
-    return name in (LOCK, format_1.DRAFT) or name.startswith(f"{RECORD}.")
-
-
-def _sync_folder(path: Path) -> None:
-    """Make the names in a folder survive a power failure. Windows needs no such step."""
-    if os.name == "posix":
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    """Tell whether a file is the system's, or from a call that died before its first record."""
+    is_ours = name in (LOCK, older_formats.DRAFT) or name.startswith(f"{RECORD}.")
+    return is_ours or bool(_SYSTEM_FILE.fullmatch(name))

@@ -5,7 +5,6 @@ it is complete, so a file is either whole or absent, and an absent one is an err
 """
 
 import math
-import os
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,6 +14,8 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .file_system import sync
 
 Index: TypeAlias = slice | tuple[slice, ...]
 
@@ -115,7 +116,7 @@ def write_atomically(path: Path, content: bytes | memoryview, durable: bool) -> 
             file.write(content)
             if durable:
                 file.flush()
-                os.fsync(file.fileno())
+                sync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""The iteration of `_tv.primal_dual` on a store, as rounds of `tv_tasks`."""
+"""The iteration of `primal_dual` on a store, as rounds of `tv_tasks`."""
 
 import math
 import shutil
@@ -12,15 +12,20 @@ from numpy.typing import NDArray
 
 from .._messages import import_extra
 from .._operators.engine import Engine
-from .._operators.norm import lanczos
 from .._projection.geometry.steps import steps_of
 from .._projection.geometry.windows import Window, cut, window_of
 from .._solvers.margin import inner_part
-from .._solvers.primal_dual import LANCZOS_ITERATIONS, relative_update
-from .._solvers.tv.eigenvalue import eigenvalue_of_surrogate
+from .._solvers.primal_dual import Step, checked_bound
+from .._solvers.ramp import ramp_response
+from .._solvers.reading import measurement_of
+from .._solvers.schedule import FIRST_BOUND
+from .._solvers.stopping import History
 from .._solvers.tv.problem import Norms
 from .._solvers.tv.settings import Settings, problem_for
+from .._solvers.tv.step_size import primal_step_size
+from .._solvers.visibility import redundancy_weights
 from .identity import check_identity
+from .older_formats import older_row_weights
 from .store import Store, require_space
 from .stored_array import StoredArray
 from .tv_tasks import TV_DUAL, Tasks
@@ -37,11 +42,14 @@ DEFAULT_SLICES = 128
 LARGEST_SLAB = 2**26
 
 #: The arrays that the record names. All others can be computed again.
-PERSISTENT = "data", "weights", "visibility", "image", "relaxed", *TV_DUAL, "dual", "slack"
-TEMPORARY = "projections", "sinogram", "noisy", "vector", "previous_vector", "sensitivity"
+PERSISTENT = (
+    *("data", "weights", "visibility"),
+    *("image", "relaxed", "backprojection", *TV_DUAL, "dual", "slack"),
+)
+TEMPORARY = "projections", "sinogram", "change", "sensitivity"
 #: The volumes and sinograms on disk during an iteration, apart from the slabs' projections; and the
 #: further sinograms for weights per ray.
-STORED_VOLUMES = 11.25
+STORED_VOLUMES = 13.25
 STORED_SINOGRAMS = 4
 STORED_FOR_WEIGHTS = 3
 
@@ -73,31 +81,36 @@ class StoredSolver:
         self._store = store
         record = store.read()
         if record is not None:
-            done = len(record["updates"])
+            done = len(record["history"]["distances"])
             stored = record["identity"] | {"slices": record["slices"], "steps": done}
             steps = min(settings.stopping.iterations, done)
             check_identity(
                 stored, identity | {"slices": slices or record["slices"], "steps": steps}
             )
             settings = replace(
-                settings,
-                weight=record["weight"],
-                margins=np.array(record["margins"]),
-                always_slack=record.get("always_slack", False),
+                settings, weight=record["weight"], margins=np.array(record["margins"])
             )
-        self.problem = problem_for(engine, data, ray_weights, settings)
+        measurement = measurement_of(engine, data, ray_weights)
+        self.problem = problem_for(engine, measurement, settings)
+        self._row_weights = measurement.row_weights
+        if record is not None and record.get("has_older_weights"):
+            self._row_weights = older_row_weights(engine, ray_weights, record)
         self._record: dict[str, Any] = record or {
             "identity": identity,
             "weight": self.problem.weight,
             "margins": self.problem.margins.tolist(),
             "slices": slices or default_slices(engine.image.shape),
-            "updates": [],
+            "history": {},
             "arrays": {},
         }
-        #: The relative update of the image in each iteration so far.
-        self.updates: list[float] = self._record["updates"]
-        self._steps = steps_of(self.problem.grid, engine.rays)
-        self._ramp = self.problem.ramp(self._steps)
+        self.history = History(**self._record["history"])
+        grid = self.problem.grid
+        self._ramp = ramp_response(
+            measurement.distinct_views,
+            data.shape[1],
+            max(grid.shape[:2]),
+            float(steps_of(grid, engine.rays).typical[0]),
+        )
         self._tasks = self._plan(is_stack=bool(engine.table.slices))
         self._arrays = {name: self._zeros(name) for name in (*PERSISTENT, *TEMPORARY)}
         for name, folder in self._record["arrays"].items():
@@ -110,9 +123,9 @@ class StoredSolver:
         return Norms(*self._record["norms"])
 
     @property
-    def residual_norm(self) -> float:
-        """The weighted norm of the residual in the latest iteration, or 0 if it is not known."""
-        return self._record.get("residual", 0.0)
+    def relative_residual(self) -> float:
+        """The norm of the residual in the latest iteration over that of the data, or 0."""
+        return self._record.get("residual", 0.0) / self.norms.data
 
     def set_up(self, x0: Any) -> None:
         """Fill the store, unless an earlier call has done so."""
@@ -122,30 +135,41 @@ class StoredSolver:
             self._copy_data()
             self._on_slabs(Tasks.project_ones, writes=["projections"])
             norms = Norms(*np.sqrt(self._on_tiles(Tasks.squared_norms)).tolist())
-            eigenvalue = self._initialise(norms, x0) if all(norms) else 0.0
-            self._record |= {"norms": list(norms), "eigenvalue": eigenvalue}
+            if all(norms):
+                self._initialise(norms, x0)
+            self._record |= {"norms": list(norms), "bound": FIRST_BOUND}
             self._commit()
-        if all(self.norms):
-            self._method = self.problem.method(self.norms, self._ramp, self._record["eigenvalue"])
 
-    def iterate(self, iteration: int) -> None:
+    def iterate(self) -> None:
         """Do one iteration, and commit it."""
+        norms, ramp, bound = self.norms, self._ramp, self._record["bound"]
         if self._arrays["projections"].path is None:
             self._commit()  # this clears away whatever an interrupted call has left
             self._require_space()
             self._on_slabs(Tasks.project_relaxed, writes=["projections"])
-        arguments = self._method, iteration
-        duals = ["dual", "slack"] if self._method.has_slack else ["dual"]
-        squares = self._on_tiles(Tasks.dual_step, *arguments, writes=["sinogram", *duals])
+        if self._arrays["dual"].path and not self._arrays["backprojection"].path:
+            self._on_slabs(Tasks.backproject_dual, norms, writes=["backprojection"])
+        iteration = len(self.history) + 1
+        has_slack = self._arrays["weights"].path is not None
+        tau = primal_step_size(self.problem, 1, iteration)
+        step = Step.of(iteration, tau, bound, 1, has_slack)
+
+        squares = self._on_tiles(Tasks.propose, norms, ramp, step, writes=["sinogram"])
+        squared_change, squared_residual = squares.tolist()
         self._discard("projections")
-        self._on_slabs(Tasks.gradient_step, *arguments, writes=["noisy"])
+        squared_backprojection = self._on_slabs(Tasks.backproject_change, norms, writes=["change"])
+        self._record["bound"] = checked_bound(bound, squared_backprojection, squared_change)
+        fraction = bound / self._record["bound"]
+        duals = ["dual", "slack"] if has_slack else ["dual"]
+        self._on_tiles(Tasks.accept, norms, ramp, step, fraction, writes=duals)
         self._discard("sinogram")
-        written = ["image", "relaxed", *TV_DUAL, "projections"]
-        self.updates.append(
-            relative_update(self._on_slabs(Tasks.denoise, *arguments, writes=written))
-        )
-        self._record["residual"] = math.sqrt(squares)
-        self._discard("noisy")
+        written = ["image", "relaxed", "backprojection", *TV_DUAL, "projections"]
+        sums = self._on_slabs(Tasks.primal_step, step, fraction, writes=written)
+        self._discard("change")
+
+        self.history.record(sums)
+        unit = norms.data_scale(self.problem.image)
+        self._record["residual"] = math.sqrt(squared_residual) * unit
         self._commit()
 
     def finish(self) -> None:
@@ -169,15 +193,15 @@ class StoredSolver:
 
     def image(self) -> Any:
         """Return the same in the user's unit."""
-        return self.scaled_image() * (self.norms.data / self.norms.ones if all(self.norms) else 0.0)
+        return self.scaled_image() * (self.norms.image_scale if all(self.norms) else 0.0)
 
     # ---- Slabs, tiles and arrays
 
     def _plan(self, is_stack: bool) -> Tasks:
         """Cut the volume into slabs, and the sinogram into tiles of about their size."""
         problem = self.problem
-        grid, rays = problem.grid, problem.rays
-        views, columns, rows = problem.data.shape
+        grid, rays = problem.grid, problem.measurement.rays
+        views, columns, rows = problem.measurement.data.shape
         slabs = cut(grid.shape[2], self._record["slices"])
         windows = [
             Window(np.arange(views), slab) if is_stack else window_of(grid.cut(slab), rays)
@@ -191,7 +215,7 @@ class StoredSolver:
             tile_rows = slabs[0].stop if is_stack else min(TILE_ROWS, rows)
             self._record["tile"] = [tile_views, tile_rows]
             # The data are copied in blocks that are as tall as their own chunks.
-            copied_rows = -(-problem.data.chunksize[2] // tile_rows) * tile_rows
+            copied_rows = -(-problem.measurement.data.chunksize[2] // tile_rows) * tile_rows
             self._record["data_views"] = min(
                 max(slab_size // (columns * copied_rows), 1), tile_views
             )
@@ -201,7 +225,8 @@ class StoredSolver:
             rays=rays,
             options=problem.options,
             is_stack=is_stack,
-            view_weights=problem.view_weights,
+            row_weights=self._row_weights,
+            regularisation=problem.regularisation(subsets=1),
             slabs=slabs,
             windows=windows,
             tile_shape=tuple(self._record["tile"]),
@@ -211,7 +236,7 @@ class StoredSolver:
 
     def _zeros(self, name: str) -> StoredArray:
         """Return an array of zeros in the layout of a variable."""
-        shape = self.problem.data.shape
+        shape = self.problem.measurement.data.shape
         views, rows = self._tasks.tile_shape
         chunk_shape: tuple[int, ...] = views, shape[1], rows
         if name in ("data", "weights"):
@@ -239,13 +264,21 @@ class StoredSolver:
     def _commit(self) -> None:
         paths = {name: self._arrays[name].path for name in PERSISTENT}
         self._record["arrays"] = {name: path.name for name, path in paths.items() if path}
+        self._record["history"] = vars(self.history)
         self._store.commit(self._record, keep=(self._arrays["projections"].path,))
 
     def _require_space(self) -> None:
         problem = self.problem
-        sinograms = STORED_SINOGRAMS + (STORED_FOR_WEIGHTS if problem.ray_factors else 0)
-        numbers = STORED_VOLUMES * math.prod(problem.grid.shape) + sinograms * problem.data.size
-        numbers += sum(math.prod(w.shape(problem.data.shape[1])) for w in self._tasks.windows if w)
+        sinograms = STORED_SINOGRAMS + STORED_FOR_WEIGHTS * (
+            problem.measurement.ray_weights is not None
+        )
+        numbers = (
+            STORED_VOLUMES * math.prod(problem.grid.shape)
+            + sinograms * problem.measurement.data.size
+        )
+        numbers += sum(
+            math.prod(w.shape(problem.measurement.data.shape[1])) for w in self._tasks.windows if w
+        )
         size = numbers * np.dtype(problem.dtype).itemsize
         require_space(self._store.path, size - self._store.size(), "store")
 
@@ -293,65 +326,34 @@ class StoredSolver:
 
     def _copy_data(self) -> None:
         arrays = import_extra("dask.array", "dask")
-        problem = self.problem
-        data = problem.data
+        measurement = self.problem.measurement
+        data = measurement.data
 
         def like_data(weights: Any) -> Any:
             return arrays.broadcast_to(weights, data.shape).rechunk(data.chunks)
 
         tile_rows = self._tasks.tile_shape[1]
         chunks = self._record["data_views"], -1, -(-data.chunksize[2] // tile_rows) * tile_rows
-        if problem.ray_factors:
-            weights = math.prod(map(like_data, problem.ray_factors)) / problem.largest_ray_weight
-            self._write("weights", weights, chunks)
-        if problem.user_weights is not None:
-            data = arrays.where(like_data(problem.user_weights) > 0, data, 0)
-        self._write("data", data, chunks)
+        if measurement.ray_weights is not None:
+            measurement = replace(measurement, ray_weights=like_data(measurement.ray_weights))
+            self._write("weights", measurement.relative_weights(), chunks)
+        self._write("data", measurement.values(), chunks)
 
-    def _initialise(self, norms: Norms, x0: Any) -> float:
-        """Write the voxels' weights and the initial image, and return the largest eigenvalue."""
+    def _initialise(self, norms: Norms, x0: Any) -> None:
+        """Write the voxels' weights in the stopping rule, and the initial variables."""
         arrays = import_extra("dask.array", "dask")
-        scale = self.problem.operator_scale(norms)
-        eigenvalue = self._largest_eigenvalue(scale)
-        squares, total = self._on_slabs(Tasks.write_sensitivity, 1 / scale, writes=["sensitivity"])
+        problem = self.problem
+        view = redundancy_weights(problem.measurement.rays) / norms.operator_scale(problem.image)
+        squares, total = self._on_slabs(Tasks.write_sensitivity, view, writes=["sensitivity"])
         self._on_slabs(Tasks.write_visibility, squares / total, writes=["visibility"])
         self._discard(*TEMPORARY)
         if x0 is not None:
-            start = arrays.pad(
-                x0 * (norms.ones / norms.data), self.problem.margins.tolist(), "edge"
-            )
+            start = arrays.pad(x0 / norms.image_scale, problem.margins.tolist(), "edge")
             self._write("relaxed", start.transpose(2, 0, 1), (self._record["slices"], -1, -1))
-            method = self.problem.method(norms, self._ramp, eigenvalue)
-            if method.has_slack:
+        if problem.measurement.ray_weights is not None:
+            if x0 is not None:
                 self._on_slabs(Tasks.project_relaxed, writes=["projections"])
-                self._on_tiles(Tasks.start_slack, method, writes=["slack"])
-        return eigenvalue
-
-    def _largest_eigenvalue(self, scale: float) -> float:
-        """Return that of ``A* ramp A`` for ``A / scale``."""
-        eigenvalue = eigenvalue_of_surrogate(self.problem, self._steps, self._ramp, scale)
-        if eigenvalue is not None:
-            return eigenvalue
-        written = ["vector", "projections"]
-
-        def product(_: int) -> float:
-            response = self._ramp / scale
-            return self._on_tiles(Tasks.filter_projections, response, writes=["sinogram"]) / scale
-
-        def advance(_: int, factor: float, of_current: float, of_previous: float) -> float:
-            # The current vector must outlast the round, which replaces the array of its name.
-            current = self._arrays["current_vector"] = self._arrays["vector"]
-            self._arrays["vector"] = self._zeros("vector")
-            coefficients = {"current_vector": of_current, "previous_vector": of_previous}
-            squares = self._on_slabs(
-                Tasks.advance_lanczos, factor / scale, coefficients, writes=written
-            )
-            self._discard("previous_vector")
-            self._arrays["previous_vector"] = current
-            return squares
-
-        squares = self._on_slabs(Tasks.start_lanczos, writes=written)
-        return lanczos(squares, product, advance, LANCZOS_ITERATIONS)
+            self._on_tiles(Tasks.start_slack, norms, x0 is not None, writes=["slack"])
 
 
 def _read_chunk(array: Any, index: Any, *_: Any, **__: Any) -> NDArray:

@@ -6,7 +6,7 @@ task can read a few slices of its neighbours. The projections of a volume are st
 slab, and are added up where they are read.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -18,12 +18,15 @@ from .._projection.geometry.grid import Grid
 from .._projection.geometry.rays import Rays
 from .._projection.geometry.windows import Window, cut, rays_in
 from .._projection.projectors import Options, Projector
-from .._projection.projectors.arrays import ALL, Factors, part
+from .._projection.projectors.arrays import ALL, part
 from .._projection.threads import default_threads
+from .._solvers import primal_dual
+from .._solvers.data_terms.least_squares import LeastSquares
 from .._solvers.margin import inner_part
-from .._solvers.primal_dual import PrimalDual, lanczos_start
-from .._solvers.ramp import cosine_filtered
-from .._solvers.stopping import visibility
+from .._solvers.measurement import Measurement
+from .._solvers.primal_dual import Step
+from .._solvers.tv.problem import Norms, Regularisation, squared_norms
+from .._solvers.visibility import visibility
 from .stored_array import StoredArray
 from .workers import projector_for
 
@@ -44,7 +47,8 @@ class Tasks:
     rays: Rays
     options: Options
     is_stack: bool
-    view_weights: Factors
+    row_weights: NDArray
+    regularisation: Regularisation
     slabs: list[slice]
     windows: list[Window | None]
     tile_shape: tuple[int, int]  #: its views and rows
@@ -65,35 +69,15 @@ class Tasks:
 
     def squared_norms(self, tile: Tile) -> NDArray:
         """Return the weighted squared norms of the projections and of the data."""
-        data, weights = self._data(tile)
-        factors = [weights, *self._view_weights(tile[0])]
-        return np.array([inner(x, x, factors) for x in (self._projections(tile), data)])
+        return squared_norms(self._measurement(tile), ALL, self._projections(tile))
 
-    def start_lanczos(self, slab: int) -> float:
-        """Write and project the first Lanczos vector, and return its squared norm."""
-        slices = range(self.slabs[slab].start, self.slabs[slab].stop)
-        x = np.moveaxis(lanczos_start(self.grid.shape, slices, self.options.dtype), 2, 0)
-        self._write_and_project(slab, "vector", x)
-        return inner(x, x, ())
+    def write_sensitivity(self, slab: int, view: NDArray) -> NDArray:
+        """Write the backprojection of equal views in the user's image, and return its moments."""
 
-    def filter_projections(self, tile: Tile, response: NDArray) -> float:
-        """Filter the projections, and return their inner product with the unfiltered ones."""
-        projections = self._projections(tile)
-        filtered = cosine_filtered(projections.copy(), response)
-        self.new["sinogram"][tile] = filtered
-        return inner(projections, filtered, self._view_weights(tile[0]))
+        def same_view(_: slice, window: Window) -> NDArray:
+            return np.broadcast_to(view.astype(self.options.dtype), window.shape(len(view)))
 
-    def advance_lanczos(self, slab: int, factor: float, coefficients: dict[str, float]) -> float:
-        """Write and project the next Lanczos vector, and return its squared norm."""
-        x = self._backprojection(slab, factor)
-        for name, coefficient in coefficients.items():
-            x += coefficient * self.old[name][self.slabs[slab]]
-        self._write_and_project(slab, "vector", x)
-        return inner(x, x, ())
-
-    def write_sensitivity(self, slab: int, factor: float) -> NDArray:
-        """Write the backprojection of ones in the user's image, and return its two moments."""
-        backprojection = self._backprojection(slab, factor, of_ones=True)
+        backprojection = self._backprojection(slab, same_view, np.ones((1, 1, 1)))
         sensitivity = np.where(self._image_mask(slab), backprojection, 0)
         self.new["sensitivity"][self.slabs[slab]] = sensitivity
         return np.array([inner(sensitivity, sensitivity, ()), sensitivity.sum(dtype=float)])
@@ -107,57 +91,69 @@ class Tasks:
         """Project the relaxed image, as the previous iteration would have."""
         self._project(slab, self.old["relaxed"][self.slabs[slab]])
 
-    def start_slack(self, tile: Tile, method: PrimalDual) -> None:
-        """Write the slack variable that suits an initial image."""
-        self.new["slack"][tile] = method.initial_slack(self._projections(tile), *self._data(tile))
+    def start_slack(self, tile: Tile, norms: Norms, has_image: bool) -> None:
+        """Write the first slack variable."""
+        term = self._data_term(tile, norms)
+        term.start_slack(self._scaled_projections(tile, norms) if has_image else None)
+        self.new["slack"][tile] = np.asarray(term.slack)
 
-    # ---- The three rounds of an iteration
+    def backproject_dual(self, slab: int, norms: Norms) -> None:
+        """Write the backprojection of the dual variable."""
+        self.new["backprojection"][self.slabs[slab]] = self._adjoint(slab, "dual", norms)
 
-    def dual_step(self, tile: Tile, method: PrimalDual, iteration: int) -> float:
-        """Update the dual variables, write what to backproject, and return the squared residual."""
-        sinogram = self._projections(tile)
-        dual = self.old["dual"][tile]
-        slack = self.old["slack"][tile] if method.has_slack else dual
-        view_weights = self._view_weights(tile[0])
-        squares = method.dual_step(
-            iteration, sinogram, *self._data(tile), view_weights, dual, slack
-        )
+    # ---- The four rounds of an iteration
+
+    def propose(self, tile: Tile, norms: Norms, ramp: NDArray, step: Step) -> NDArray:
+        """Write the change of the dual variable. Return its and the residual's squared norms."""
+        term = self._data_term(tile, norms)
+        sinogram = self._scaled_projections(tile, norms)
+        squared_change = term.propose(ALL, sinogram, ramp, step)
         self.new["sinogram"][tile] = sinogram
-        self.new["dual"][tile] = dual
-        if method.has_slack:
-            self.new["slack"][tile] = slack
-        return squares
+        return np.array([squared_change, term.squared_residuals.sum()])
 
-    def gradient_step(self, slab: int, method: PrimalDual, iteration: int) -> None:
-        """Write the image that is to be denoised."""
-        noisy = self._backprojection(slab, method.backprojection_factor(iteration))
-        noisy += self.old["relaxed"][self.slabs[slab]]
-        self.new["noisy"][self.slabs[slab]] = noisy
+    def backproject_change(self, slab: int, norms: Norms) -> float:
+        """Write the backprojection of that change, and return its squared norm."""
+        change = self._adjoint(slab, "sinogram", norms)
+        self.new["change"][self.slabs[slab]] = change
+        return primal_dual.squared_norm(change, self._threads)
 
-    def denoise(self, slab: int, method: PrimalDual, iteration: int) -> NDArray:
-        """Write and project the new image, and return the sums of `PrimalDual.relax`."""
+    def accept(self, tile: Tile, norms: Norms, ramp: NDArray, step: Step, fraction: float) -> None:
+        """Update the data term's variables by a fraction of that change."""
+        term = self._data_term(tile, norms, with_data=False)
+        term.accept(ALL, self.old["sinogram"][tile] * fraction, ramp, step)
+        self.new["dual"][tile] = term.dual
+        if term.slack is not None:
+            self.new["slack"][tile] = term.slack
+
+    def primal_step(self, slab: int, step: Step, fraction: float) -> NDArray:
+        """Write and project the new image, and return the sums of `primal_dual.relax`."""
         slices = self.slabs[slab]
-        halo = method.sweeps + 1  # the error at the halo's ends travels one slice per sweep
+        halo = self.regularisation.sweeps + 1  # the error at its ends travels one slice per sweep
         extended = slice(max(slices.start - halo, 0), min(slices.stop + halo, self.grid.shape[2]))
         interior = slice(slices.start - extended.start, slices.stop - extended.start)
-        noisy = self.old["noisy"][extended]
+        noisy, total, x = (
+            self.old[name][extended] for name in ("change", "backprojection", "relaxed")
+        )
+        primal_dual.gradient_step(noisy, total, x, step, fraction, self._threads)
+        self.new["backprojection"][slices] = total[interior]
+        del total
+
         along_z, along_x, along_y = (self.old[name][extended] for name in TV_DUAL)
         along_z[-1] = 0  # the boundary condition
-        x = np.empty_like(noisy)
-        threads = self.options.threads or default_threads()
-        method.denoise(iteration, noisy, (along_z, along_x, along_y), x, (2, 0, 1), threads)
-        for name, values in zip(TV_DUAL, (along_z, along_x, along_y), strict=True):
+        prior = self.regularisation.prior((along_z, along_x, along_y), (2, 0, 1), self._threads)
+        prior.denoise(noisy, step.primal, x)
+        for name, values in zip(TV_DUAL, prior.dual, strict=True):
             self.new[name][slices] = values[interior]
-        del noisy, along_z, along_x, along_y, values
+        del noisy, prior, along_z, along_x, along_y, values
 
         x = x[interior]
         self.new["image"][slices] = x
         relaxed = self.old["relaxed"][slices]
         weights = self.old["visibility"][slices]
-        sums = sum(method.relax(iteration, x[n], relaxed[n], weights[n]) for n in range(len(x)))
+        sums = primal_dual.relax(x, relaxed, weights, step.relaxation, self._threads, seed=slab)
         del x
         self._write_and_project(slab, "relaxed", relaxed)
-        return np.asarray(sums)
+        return sums
 
     # ---- Slabs and their windows
 
@@ -168,8 +164,9 @@ class Tasks:
             mask[inside] = True
         return z[self.slabs[slab], None, None] & x[:, None] & y
 
-    def _view_weights(self, views: slice | NDArray) -> Factors:
-        return [part(weights, views) for weights in self.view_weights]
+    @property
+    def _threads(self) -> int:
+        return self.options.threads or default_threads()
 
     def _batches(self, slab: int) -> Iterator[tuple[slice, Window, Projector]]:
         """Yield the views of each row of tiles, the slab's window in them, and its projector."""
@@ -210,24 +207,51 @@ class Tasks:
                 total += self.old["projections"][slab : slab + 1, *tile][0]
         return total
 
-    def _backprojection(self, slab: int, factor: float, of_ones: bool = False) -> NDArray:
+    def _scaled_projections(self, tile: Tile, norms: Norms) -> NDArray:
+        projections = self._projections(tile)
+        projections *= projections.dtype.type(1 / norms.operator_scale(self.regularisation.image))
+        return projections
+
+    def _adjoint(self, slab: int, name: str, norms: Norms) -> NDArray:
+        """Apply the adjoint of the scaled operator to a stored sinogram."""
+
+        def stored(views: slice, window: Window) -> NDArray:
+            values = self.old[name][views, :, window.rows]
+            return values[window.views - views.start] if len(values) > len(window.views) else values
+
+        scale = norms.operator_scale(self.regularisation.image)
+        return self._backprojection(slab, stored, self.row_weights / scale)
+
+    def _backprojection(
+        self, slab: int, read: Callable[[slice, Window], NDArray], weights: NDArray
+    ) -> NDArray:
         total, term = np.zeros((2, *self.grid.cut(self.slabs[slab]).shape), self.options.dtype)
         for views, window, projector in self._batches(slab):
-            if of_ones:
-                values = np.ones(window.shape(self.rays.bins.shape[0]), total.dtype)
-            else:
-                values = self.old["sinogram"][views, :, window.rows]
-                if len(values) > len(window.views):
-                    values = values[window.views - views.start]
-            weights = [np.full((1, 1, 1), factor), *self._view_weights(window.views)]
-            projector.back(values, weights, term)
+            projector.back(
+                read(views, window), [part(weights, window.views, ALL, window.rows)], term
+            )
             total += term
         return np.ascontiguousarray(np.moveaxis(total, 2, 0))
 
-    def _data(self, tile: Tile) -> tuple[NDArray, NDArray]:
-        """Return a tile's data, with zeros where they have no weight, and its weights per ray."""
-        data = self.old["data"][tile]
-        if self.old["weights"].path is None:
-            return data, np.ones((1, 1, 1), data.dtype)
-        weights = self.old["weights"][tile]
-        return np.where(weights > 0, data, 0), weights
+    def _measurement(self, tile: Tile, with_data: bool = True) -> Measurement:
+        views, _, rows = tile
+        numbers = np.arange(views.start, views.stop)
+        return Measurement(
+            rays=rays_in(self.rays, Window(numbers, rows)),
+            data=self.old["data"][tile] if with_data else None,
+            row_weights=part(self.row_weights, ALL, ALL, rows)[views],
+            ray_weights=self.old["weights"][tile] if self.old["weights"].path else None,
+            peaks=np.ones((1, 1, 1)),
+            ranks=numbers,
+            numbers=numbers,
+        )
+
+    def _data_term(self, tile: Tile, norms: Norms, with_data: bool = True) -> LeastSquares:
+        measurement = self._measurement(tile, with_data)
+        return LeastSquares(
+            measurement=measurement,
+            unit=norms.data_scale(self.regularisation.image),
+            dual=self.old["dual"][tile],
+            slack=None if measurement.ray_weights is None else self.old["slack"][tile],
+            threads=1,
+        )

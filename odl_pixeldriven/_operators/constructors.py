@@ -195,6 +195,7 @@ class PixelDrivenRayTransform(Transform):
         ----------
         sinogram : array_like or dask.array.Array
             Line integrals, of the shape (views, bins), or (views, bins, rows) with square bins.
+            The masked values of a masked array are left out.
         angles : array_like
             One angle per view, in any order.
         degrees : bool, optional

@@ -18,7 +18,7 @@ from .._projection.projectors import Options, Projector, make_projector, period_
 from .._projection.projectors.arrays import Factors, scale
 from .autograd_guard import has_constant_weight
 from .models import DEGREES
-from .norm import inner, largest_eigenvalue
+from .norm import inner, operator_norm
 from .setup import Setup
 from .spaces import weights_of
 
@@ -137,7 +137,7 @@ class Engine:
                 out /= factor
             return size * math.sqrt(relative.item())
 
-        return largest_eigenvalue(normal, start, self.image_weights[1:], self.projector.threads)
+        return operator_norm(normal, start, self.image_weights[1:], self.projector.threads)
 
 
 def real_parts(given: NDArray, out: NDArray) -> list[tuple[NDArray, NDArray]]:

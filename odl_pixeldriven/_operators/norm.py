@@ -15,11 +15,10 @@ MOST_PAIRS = 24
 SETTLED = 1e-4
 
 
-def lanczos(
+def _lanczos(
     squares: float,
     product: Callable[[int], float],
     advance: Callable[[int, float, float, float], float],
-    pairs: int,
 ) -> float:
     """Return the largest eigenvalue of a positive operator ``M``, whose vectors the caller holds.
 
@@ -30,10 +29,10 @@ def lanczos(
     lengths = [math.sqrt(squares)]
     diagonal = []
     beside: list[float] = []
-    for n in range(pairs):
+    for n in range(MOST_PAIRS):
         diagonal.append(product(n) / lengths[n] ** 2)
         values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
-        if n + 1 == pairs:
+        if n + 1 == MOST_PAIRS:
             break
         scale = lengths[0] / lengths[n]  # so that the entries keep about their first size
         before = -beside[-1] * lengths[0] / lengths[n - 1] if n else 0.0
@@ -44,12 +43,11 @@ def lanczos(
     return max(float(values[-1]), 0.0)
 
 
-def largest_eigenvalue(
+def operator_norm(
     normal: Callable[[NDArray, NDArray], float],
     start: NDArray,
     weights: Factors,
     threads: int,
-    pairs: int = MOST_PAIRS,
 ) -> float:
     """Return the root of a positive operator's largest eigenvalue, with three arrays of memory.
 
@@ -75,7 +73,7 @@ def largest_eigenvalue(
         return by_rows(combine, start, threads)
 
     squares = by_rows(lambda rows: dot(rows, 0, 0), start, threads)
-    return math.sqrt(lanczos(squares, product, advance, pairs)) * roots[0]
+    return math.sqrt(_lanczos(squares, product, advance)) * roots[0]
 
 
 def inner(x: NDArray, y: NDArray, weights: Factors) -> float:

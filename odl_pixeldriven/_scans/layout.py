@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .._arguments import positive_float
 from .._projection.geometry.gaps import TURN, closes, distinct, unroll
+from .._solvers.measurement import Measurement
 from .rotation_axis.bands import FEWEST_ROWS
 from .rotation_axis.centre import CONFIDENCE
 from .rotation_axis.find import describe_doubts, distance_in_bins, is_searchable, search_axis
@@ -19,6 +20,11 @@ from .rotation_axis.find import describe_doubts, distance_in_bins, is_searchable
 SIGNIFICANT_ROLL = 0.5
 #: A roll of more radians than this was probably given in degrees.
 LARGEST_ROLL = 0.6
+#: Half a turn measures half of the lines that only the longer side of an offset detector reaches,
+#: and a full turn all. From this angle on, the image includes them.
+MOST_OF_A_TURN = 0.75 * TURN
+#: A detector that reaches this many times as far as the image is offset on purpose.
+CROPPED = 1.5
 
 
 class Scanner(NamedTuple):
@@ -44,11 +50,15 @@ class Layout(NamedTuple):
     space: Any
     detector: Any
     geometry: dict[str, Any]
+    is_cropped: bool  #: whether the detector sees far beyond the image
 
 
-def calibrated(scanner: Scanner, data: Any, angles: NDArray) -> tuple[Scanner, list[str]]:
+def calibrated(
+    scanner: Scanner, measurement: Measurement, angles: NDArray
+) -> tuple[Scanner, list[str]]:
     """Check what a user gave, and find the rest from the data. Also return what to warn of."""
     distance = scanner.distance
+    data = measurement.data
     rows = data.shape[2] if data.ndim == 3 else 1
     scanner = _checked(scanner, data.shape[1], rows)
     centre, roll, is_reversed = scanner.centre_bin, scanner.roll, scanner.reversed
@@ -58,10 +68,10 @@ def calibrated(scanner: Scanner, data: Any, angles: NDArray) -> tuple[Scanner, l
         "direction": is_reversed is None and np.isfinite(distance),
     }
     warnings = []
-    if unknown["centre"] or (any(unknown.values()) and is_searchable(data)):
+    if unknown["centre"] or (any(unknown.values()) and is_searchable(measurement)):
         height = scanner.centre_row - (rows - 1) / 2
         given_centre = None if centre is None else centre - height * math.tan(roll or 0)
-        search = search_axis(data, angles, distance, given_centre)
+        search = search_axis(measurement, angles, distance, given_centre)
         if centre is None and not search.has_centre:
             raise ValueError(
                 f"{describe_doubts(search.doubts)}; pass `centre_bin`, the bin on which the "
@@ -136,9 +146,8 @@ def layout_for(
     edges -= np.array([scanner.centre_bin, scanner.centre_row])[: len(edges), None]
     detector = odl.uniform_partition(*(edges.T * bin_width), shape[1:])
 
-    # Only a full turn measures all lines that the longer side of an offset detector reaches.
-    is_full_turn = closes(distinct(unroll(angles, TURN)).angles, TURN)
-    side = np.abs(edges[0]).max() if is_full_turn else np.abs(edges[0]).min()
+    short, long = np.sort(np.abs(edges[0]))
+    side = long if _uses_longer_side(angles) else short
     diameter = 2 * side * width_at_axis / math.hypot(1, side / scanner.distance)
     pixels = max(round(diameter / pixel), 1)
     high = [pixels * pixel / 2] * 2
@@ -158,4 +167,10 @@ def layout_for(
         low.append(bottom)
         high.append(top)
         image_shape.append(slices)
-    return Layout(odl.uniform_discr(low, high, image_shape, dtype=dtype), detector, geometry)
+    space = odl.uniform_discr(low, high, image_shape, dtype=dtype)
+    return Layout(space, detector, geometry, is_cropped=long > CROPPED * side)
+
+
+def _uses_longer_side(angles: NDArray) -> bool:
+    ordered = distinct(unroll(angles, TURN)).angles
+    return closes(ordered, TURN) or np.ptp(ordered) >= MOST_OF_A_TURN

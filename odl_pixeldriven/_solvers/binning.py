@@ -1,48 +1,43 @@
-"""Binning: the same scan with fewer and wider detector bins."""
+"""Means over neighbouring bins, and interpolation across missing ones."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._projection.geometry.grid import Grid
-from .._projection.geometry.rays import Rays
 
-#: Added to no weight at all, so that a bin without valid rays gets the mean 0 instead of NaN.
-_NO_WEIGHT = 1e-30
+def binned(values: Any, factors: Any) -> Any:
+    """Return the means of `factors` neighbours along the axes after the first.
 
-
-def binned_rays(rays: Rays, factors: NDArray) -> Rays:
-    """Return the rays with `factors` bins merged along each axis. Leftover bins are dropped."""
-    bins = rays.bins
-    shape = tuple(map(int, bins.shape // factors))
-    first = bins.first + (factors - 1) / 2 * bins.step
-    return replace(rays, bins=Grid(first, bins.step * factors, shape))
-
-
-def binned(values: Any, factors: NDArray) -> Any:
-    """Return the float32 means over those bins, for a NumPy or a Dask array of views."""
+    Leftover bins are dropped. The array may be Dask's.
+    """
+    dtype = np.result_type(values.dtype, "float32")
     for axis, factor in enumerate(map(int, factors), 1):
         if factor > 1:
-            count = values.shape[axis] // factor
-            grouped_shape = (*values.shape[:axis], count, factor, *values.shape[axis + 1 :])
-            values = values[(*(slice(None),) * axis, slice(count * factor))]
-            values = values.reshape(grouped_shape).mean(axis + 1, dtype="float32")
-    return values.astype("float32")
+            stop = values.shape[axis] // factor * factor
+            before = (slice(None),) * axis
+            total = values[*before, 0:stop:factor].astype(dtype)
+            for first in range(1, factor):
+                total = total + values[*before, first:stop:factor]
+            values = total / dtype.type(factor)
+    return values.astype(dtype, copy=False)
 
 
-def binned_products(values: Any, weights: Any, factors: NDArray) -> tuple[Any, Any]:
-    """Return the binned ``weights * values``, and the binned weights.
-
-    Rays of weight 0 are ignored, even where they hold NaN.
-    """
-    weights = np.broadcast_to(weights, values.shape)
-    products = np.where(weights > 0, values, 0) * weights
-    return binned(products, factors), binned(weights, factors)
-
-
-def weighted_binned(values: Any, weights: Any, factors: NDArray) -> tuple[Any, Any]:
-    """Return the weighted mean and the mean weight of each merged bin."""
-    products, weights = binned_products(values, weights, factors)
-    return products / np.maximum(weights, _NO_WEIGHT), weights
+def interpolated(values: NDArray, axis: int) -> NDArray:
+    """Replace NaN by linear interpolation along an axis. A line of nothing but NaN stays so."""
+    values = np.moveaxis(values, axis, -1).copy()
+    count = values.shape[-1]
+    lines = values.reshape(-1, count)
+    gaps = np.flatnonzero(np.isnan(lines))
+    if gaps.size:
+        starts_run = (np.diff(gaps, prepend=-2) > 1) | (gaps % count == 0)
+        run = np.cumsum(starts_run) - 1
+        first = gaps[starts_run][run]
+        last = gaps[np.roll(starts_run, -1)][run]
+        flat = lines.ravel()
+        before = np.where(first % count > 0, flat[first - 1], np.nan)
+        after = np.where((last + 1) % count > 0, flat[(last + 1) % flat.size], np.nan)
+        before = np.where(np.isnan(before), after, before)
+        after = np.where(np.isnan(after), before, after)
+        flat[gaps] = before + (after - before) * (gaps - first + 1) / (last - first + 2)
+    return np.moveaxis(values, -1, axis)

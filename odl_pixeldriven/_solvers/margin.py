@@ -6,14 +6,12 @@ outward for as long as it meets such points. An object that fills the whole dete
 bound, so its width is extrapolated from the slope of its projections at the detector's ends.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from .._projection.geometry.grid import Grid
 from .._projection.geometry.rays import Rays
-from .binning import binned_rays, weighted_binned
+from .measurement import Measurement
 
 #: The most views, and bins per axis, that are examined. A margin need not be exact.
 MOST_VIEWS = 128
@@ -47,9 +45,9 @@ def inner_part(margins: NDArray) -> tuple[slice, ...]:
     return tuple(slice(int(before), -int(after) or None) for before, after in margins)
 
 
-def margins_for(image: Grid, rays: Rays, data: Any, weights: Any = None) -> NDArray:
+def margins_for(image: Grid, measurement: Measurement) -> NDArray:
     """Return the pixels to add before and after each axis. Rays of weight 0 are ignored."""
-    rays, attenuation = _coarse_scan(rays, data, weights)
+    rays, attenuation = _attenuation(measurement)
     ndim = len(image.shape)
     field_of_view = _field_of_view(image, rays)
     beyond_field = (OBJECT_WIDTHS - 1) * np.median(field_of_view)
@@ -83,20 +81,18 @@ def convex_shadow(meets_object: NDArray) -> NDArray:
     return after_first & before_last
 
 
-def _coarse_scan(rays: Rays, data: Any, weights: Any) -> tuple[Rays, NDArray]:
+def _attenuation(measurement: Measurement) -> tuple[Rays, NDArray]:
     """Return the absolute values of a few binned views, at most 1, and infinite where unknown."""
-    views = slice(None, None, -(-len(data) // MOST_VIEWS))
-    factors = -(-np.array(rays.bins.shape) // MOST_BINS)
-    valid = np.True_ if weights is None else np.broadcast_to(weights, data.shape)[views] > 0
-    with np.errstate(all="ignore"):
-        means, coverage = map(np.asarray, weighted_binned(data[views], valid, factors))
-    known = (coverage > 0) & np.isfinite(means)
+    factors = -(-np.array(measurement.rays.bins.shape) // MOST_BINS)
+    coarse = measurement.take(measurement.spread_views(MOST_VIEWS)).binned(factors)
+    means = coarse.values(fill=np.nan)
+    known = np.isfinite(means)
     sizes = np.where(known, np.abs(means), 0)
-    largest = max(sizes.max(), 1e-30)
+    largest = sizes.max() or 1.0
     sizes /= largest
     if means.min(where=known, initial=0) < -SIGNED * largest:
         sizes = np.where(convex_shadow(sizes > AIR), np.maximum(sizes, 1.01 * AIR), sizes)
-    return binned_rays(rays.take(views), factors), np.where(known, sizes, np.inf)
+    return coarse.rays, np.where(known, sizes, np.inf)
 
 
 def _points_outside_face(image: Grid, axis: int, outward: NDArray) -> NDArray:

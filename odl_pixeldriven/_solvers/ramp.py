@@ -20,7 +20,7 @@ OVERLAP = 0.6
 _MOST_BINS_PER_PIXEL = 1e3
 
 
-def ramp_response(views: int, bins: int, pixels: int, bins_per_pixel: float) -> NDArray:
+def ramp_response(views: float, bins: int, pixels: int, bins_per_pixel: float) -> NDArray:
     """Return the ramp at each cosine frequency of the detector, for an image `pixels` wide."""
     frequencies = np.arange(bins) * min(bins_per_pixel, _MOST_BINS_PER_PIXEL) * pixels / bins
     return 1 + np.minimum(frequencies, min(OVERLAP * views, pixels))
@@ -35,9 +35,25 @@ def cosine_filtered(sinogram: NDArray, response: NDArray) -> NDArray:
     return fft.idct(spectrum, axis=1, overwrite_x=True)
 
 
-def filtered_squares(sinogram: NDArray, response: NDArray) -> NDArray:
-    """Return the scalar product of each view with its filtered self."""
+def filter_in_place(
+    sinogram: NDArray, response: NDArray, ramp: NDArray, row_weights: NDArray
+) -> float:
+    """Filter some views, and return the inner product of the result ``v`` with ``ramp⁻¹ v``."""
     from scipy import fft  # not needed at start-up
 
-    spectrum = np.atleast_3d(fft.dct(sinogram, axis=1, norm="ortho"))
-    return (np.einsum("qkr,qkr->qk", spectrum, spectrum) * response).sum(axis=1)
+    def along_bins(factors: NDArray) -> NDArray:
+        return factors.astype(sinogram.dtype).reshape(-1, *(1,) * (sinogram.ndim - 2))
+
+    root = np.sqrt(ramp)
+    spectrum = fft.dct(sinogram, axis=1, norm="ortho", overwrite_x=True)
+    spectrum *= along_bins(response / root)
+    squares = weighted_squares(spectrum, spectrum, row_weights).sum()
+    spectrum *= along_bins(root)
+    sinogram[...] = fft.idct(spectrum, axis=1, norm="ortho", overwrite_x=True)
+    return float(squares)
+
+
+def weighted_squares(first: NDArray, second: NDArray, row_weights: NDArray) -> NDArray:
+    """Return the inner product of each view in two sinograms."""
+    rows = np.einsum("qpr,qpr->qr", np.atleast_3d(first), np.atleast_3d(second))
+    return (rows * row_weights.reshape(len(rows), -1)).sum(axis=1)

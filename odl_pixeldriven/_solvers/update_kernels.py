@@ -1,34 +1,67 @@
-"""The primal step after one subset of the views, in a single pass over three volumes."""
+"""The passes over an image that each step of `primal_dual` makes.
+
+All arrays have one axis, and the same length. Each kernel writes a few sums for each block of
+values, so that the total does not depend on how threads share the blocks.
+"""
 
 from numpy.typing import NDArray
 
-from .._projection.kernels.compiling import kernel
+from .._projection.kernels.compiling import kernel, summing_kernel
 
-#: Values that stay in the first-level cache between the two loops.
-BLOCK = 1024
-#: One of this many values counts toward a norm, since a sum in strict order cannot be vectorised.
-#: A prime number spreads them over an image's columns.
-SAMPLING = 11
+#: Values per block: many to outweigh its sums, and few enough for the first-level cache.
+BLOCK = 2048
+#: The sums in a sketch. They give one minus a cosine to about a fifth of its value.
+SKETCH = 64
+
+
+@summing_kernel
+def squared_norm(values: NDArray, sums: NDArray) -> None:
+    """Add up the squares."""
+    for block in range(len(sums)):
+        some = values[block * BLOCK : (block + 1) * BLOCK]
+        total = 0.0
+        for n in range(len(some)):
+            total += 1.0 * some[n] * some[n]
+        sums[block, 0] = total
 
 
 @kernel
-def extrapolate(
-    change: NDArray, total: NDArray, x: NDArray, step_size: float, factor: float, squares: NDArray
+def gradient_step(
+    change: NDArray,
+    total: NDArray,
+    x: NDArray,
+    step_size: float,
+    extrapolation: float,
+    relaxation: float,
+    _sums: NDArray,
 ) -> None:
-    """Add `change` to `total`, and then replace it by ``x - step_size (total + factor change)``.
+    """Replace `change` by ``x - step_size (total + extrapolation change)``, and update `total`."""
+    for n in range(len(x)):
+        extrapolated = total[n] + extrapolation * change[n]
+        total[n] += relaxation * change[n]
+        change[n] = x[n] - step_size * extrapolated
 
-    The arrays have one axis. `squares` gets an estimate of the squared norm of each block of
-    `change`.
+
+@summing_kernel
+def relax(
+    x: NDArray, relaxed: NDArray, weights: NDArray, relaxation: float, signs: NDArray, sums: NDArray
+) -> None:
+    """Move `relaxed` toward `x`.
+
+    The sums are the weighted squares of that update and of `x`, and then the update's sketch.
     """
-    for block in range(len(squares)):
-        first = block * BLOCK
-        changes = change[first : first + BLOCK]
-        totals = total[first : first + BLOCK]
-        values = x[first : first + BLOCK]
-        sampled = 0.0
-        for n in range(block % SAMPLING, len(values), SAMPLING):
-            sampled += changes[n] * changes[n]
-        squares[block] = SAMPLING * sampled
-        for n in range(len(values)):
-            totals[n] += changes[n]
-            changes[n] = values[n] - step_size * (totals[n] + factor * changes[n])
+    for first in range(0, len(x), SKETCH):
+        some = slice(first, first + SKETCH)
+        targets, values, factors = x[some], relaxed[some], weights[some]
+        own_signs, totals = signs[first % BLOCK :], sums[first // BLOCK]
+        sketch = totals[2:]
+        of_update = of_image = 0.0
+        for n in range(len(targets)):
+            update = relaxation * (targets[n] - values[n])
+            values[n] += update
+            weighted = 1.0 * factors[n] * update
+            sketch[n] += own_signs[n] * weighted
+            of_update += weighted * update
+            of_image += 1.0 * factors[n] * targets[n] * targets[n]
+        totals[0] += of_update
+        totals[1] += of_image

@@ -42,7 +42,7 @@ def test_a_result_stays_what_it_was_or_raises(tmp_path):
 def test_any_lost_or_short_file_is_an_error(tmp_path):
     run(tmp_path, ray_weights=problem()[1] > 0)
     folders = [path for path in tmp_path.iterdir() if path.is_dir()]
-    assert len(folders) == 10
+    assert len(folders) == 11
     for folder in folders:
         file = next(folder.iterdir())
         content = file.read_bytes()
@@ -71,7 +71,10 @@ def test_one_call_at_a_time(tmp_path):
 
 def test_workers_that_wake_up_late_do_no_harm(tmp_path, monkeypatch):
     wanted, calls = run(tmp_path / "plain", 6).compute(), []
-    originals = {name: getattr(Tasks, name) for name in ("dual_step", "gradient_step", "denoise")}
+    originals = {
+        name: getattr(Tasks, name)
+        for name in ("propose", "backproject_change", "accept", "primal_step")
+    }
     for name, task in originals.items():
 
         def with_old_tasks_in_between(*arguments, task=task):

@@ -1,7 +1,6 @@
 """`chunked.reconstruct_tv`."""
 
 import hashlib
-import json
 import shutil
 import tracemalloc
 
@@ -106,11 +105,12 @@ def test_goes_on_after_a_kill_in_any_round(tmp_path, monkeypatch):
     wanted = chunked.reconstruct_tv(A, data, store=tmp_path / "whole", **options).compute()
     for name, calls in (
         ("squared_norms", 1),
-        ("advance_lanczos", 4),
+        ("start_slack", 1),
         ("write_visibility", 1),
-        ("denoise", 5),
-        ("gradient_step", 3),
-        ("dual_step", 5),
+        ("primal_step", 5),
+        ("backproject_change", 3),
+        ("accept", 2),
+        ("propose", 5),
     ):
         task, left = getattr(Tasks, name), [calls]
 
@@ -185,8 +185,8 @@ def test_refuses_other_stores_and_leaves_them_untouched(tmp_path):
         with pytest.raises(ValueError, match="holds something else"):
             chunked.reconstruct_tv(**(given | {"store": other}))
     assert contents(tmp_path) == before
-    record.write_text(record.read_text().replace('"version": 2', '"version": 3'))
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    record.write_text(record.read_text().replace('"version": 3', '"version": 4'))
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
         chunked.reconstruct_tv(**given)
 
 
@@ -196,16 +196,31 @@ def stored_problem():
     return A, data, {"ray_weights": data > 0.1, "margin": (0, 0, 1)}
 
 
-def test_goes_on_from_a_store_of_format_1(tmp_path, monkeypatch):
-    """The file holds three steps of that problem. It must load in every release."""
-    shutil.unpack_archive(ROOT / "tests" / "data" / "tv_store_1.zip", tmp_path)
-    (state,) = json.loads((tmp_path / ".zattrs").read_text()).values()
-    assert (state["version"], len(state["moves"])) == (1, 3)
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_goes_on_from_a_store_of_an_earlier_format(version, tmp_path):
+    """Each file holds three iterations of that problem. It must load in every release.
+
+    The results are those to which version 0.3.0 continued them.
+    """
+    shutil.unpack_archive(ROOT / "tests" / "data" / f"tv_store_{version}.zip", tmp_path)
     A, data, options = stored_problem()
+    chunked.reconstruct_tv(A, data, store=tmp_path, steps=3, **options).compute()
+    taken = []
+    chunked.reconstruct_tv(A, data, store=tmp_path, steps=5, callback=taken.append, **options)
     found = chunked.reconstruct_tv(A, data, store=tmp_path, steps=8, **options)
-    estimate = "odl_pixeldriven._solvers.solver.preconditioned_eigenvalue"
-    monkeypatch.setattr(estimate, lambda *_: state["bound"])  # a run keeps its own
-    assert_close(found.compute(), pd.reconstruct_tv(A, data, steps=8, **options), 1e-4)
+    assert len(taken) == 2
+    wanted = np.load(ROOT / "tests" / "data" / "tv_store_results.npz")[version]
+    assert_close(found.compute(), wanted, 1e-4)
+
+
+def test_recovers_from_steps_that_are_far_too_long(tmp_path, monkeypatch):
+    A, data = problem("stack")
+    wanted = pd.reconstruct_tv(A, data, steps=300, tolerance=0)
+    for module in "_dask.tv", "_solvers.schedule":
+        monkeypatch.setattr(f"odl_pixeldriven.{module}.FIRST_BOUND", 0.02)
+    found = chunked.reconstruct_tv(A, data, store=tmp_path, slices=13).compute()
+    assert_close(found, pd.reconstruct_tv(A, data), 1e-3)
+    assert relative(found, wanted) < 0.013
 
 
 def test_memory_and_graphs_stay_small(tmp_path):
@@ -222,7 +237,7 @@ def test_memory_and_graphs_stay_small(tmp_path):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert peak < 16 * 64 * 64 * 16 * 4 == 4 * space.size
-    assert sizes[-3:] == sizes[-6:-3]
+    assert sizes[-4:] == sizes[-8:-4]
 
 
 def test_the_solver_in_memory_points_here():

@@ -9,8 +9,8 @@ import odl_pixeldriven as pd
 from odl_pixeldriven import exact
 from odl_pixeldriven._compat import tomo
 from odl_pixeldriven._operators.lookup import engine_of
-from odl_pixeldriven._scans.rings.prior import Mirror, prior_of
-from odl_pixeldriven._scans.stripes import sector_means, stripe_spectrum
+from odl_pixeldriven._scans.rings.prior import prior_of
+from odl_pixeldriven._scans.stripes import Mirror, sector_means, stripe_spectrum
 
 pytestmark = pytest.mark.filterwarnings("error::odl_pixeldriven.ScanWarning")
 
@@ -102,7 +102,8 @@ def test_a_tubes_edge_is_no_outlier_wherever_it_falls_within_a_bin(shift):
         tube = [exact.Ellipse(1, (radius + 0.05,) * 2), exact.Ellipse(-0.8, (radius,) * 2)]
         stripes = np.random.default_rng(seed).normal(0, 0.004, 200)
         sectors = sector_means(exact.sinogram(tube, B).data + stripes)
-        prior = prior_of(sectors, stripe_spectrum(sectors), Mirror(engine_of(B).rays))
+        mirror = Mirror(engine_of(B).rays)
+        prior = prior_of(sectors, stripe_spectrum(sectors, mirror), mirror)
         assert not prior.diagonal[~prior.mask].any()
 
 

@@ -27,6 +27,7 @@ from odl_pixeldriven import exact
 from odl_pixeldriven._compat import as_numpy, tomo
 from odl_pixeldriven._operators.lookup import engine_of
 from odl_pixeldriven._solvers.margin import margins_for
+from odl_pixeldriven._solvers.measurement import Measurement
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "ignore:The composition", "ignore::odl_pixeldriven.ResolutionWarning"
@@ -330,17 +331,18 @@ def test_a_thin_stack_gives_what_its_plain_layout_gives(monkeypatch):
     A = pd.PixelDrivenRayTransform(cube((30, 28, 3), "float32"), stack(3, 20, 40), pixel="auto")
     data = with_noise(A)
     thin = pd.reconstruct_tv(A, data, steps=10)
-    monkeypatch.setattr("odl_pixeldriven._solvers.solver.THIN_VOLUME", 0)
+    monkeypatch.setattr("odl_pixeldriven._solvers.tv.in_memory.THIN_VOLUME", 0)
     assert_close(thin, pd.reconstruct_tv(A, data, steps=10), 1e-4)
 
 
-@pytest.mark.parametrize("geometry", [parallel(90, 300), fan(121, 200)])
-def test_the_step_size_from_a_miniature_reaches_the_same_minimiser(geometry, monkeypatch):
-    A = pd.PixelDrivenRayTransform(square(200, "float32"), geometry, pixel="auto")
+@pytest.mark.parametrize("guess", [0.01, 0.5, 20])
+@pytest.mark.parametrize("geometry", [parallel(90, 100), fan(121, 70)])
+def test_a_wrong_guess_of_the_step_size_reaches_the_same_minimiser(geometry, guess, monkeypatch):
+    A = pd.PixelDrivenRayTransform(square(64, "float32"), geometry, pixel="auto")
     data = with_noise(A)
-    found = pd.reconstruct_tv(A, data, 3, steps=100, tolerance=0)
-    monkeypatch.setattr("odl_pixeldriven._solvers.tv.eigenvalue.SMALLEST_FACTOR", np.inf)
-    assert relative(found, pd.reconstruct_tv(A, data, 3, steps=100, tolerance=0)) < 0.002
+    wanted = pd.reconstruct_tv(A, data, 3, steps=400, tolerance=0)
+    monkeypatch.setattr("odl_pixeldriven._solvers.schedule.FIRST_BOUND", guess)
+    assert relative(pd.reconstruct_tv(A, data, 3, steps=400, tolerance=0), wanted) < 0.002
 
 
 def test_correlated_noise_gets_a_larger_weight_than_its_roughness_suggests():
@@ -348,14 +350,6 @@ def test_correlated_noise_gets_a_larger_weight_than_its_roughness_suggests():
     data, white = exact.sinogram(exact.shepp_logan(), A).data, 0.03 * noise(A.range).data
     correlated = ndimage.gaussian_filter1d(white, 1.2, axis=1)
     assert 0.2 < pd.tv_weight(A, data + correlated) / pd.tv_weight(A, data + white) < 1
-
-
-def test_the_step_size_from_a_cones_central_slab_reaches_the_same_minimiser(monkeypatch):
-    A = pd.PixelDrivenRayTransform(cube((20, 20, 40), "float32"), cone(30, (32, 64)), pixel="auto")
-    data = with_noise(A)
-    found = pd.reconstruct_tv(A, data, steps=100, tolerance=0)
-    monkeypatch.setattr("odl_pixeldriven._solvers.tv.eigenvalue.SMALLEST_FACTOR", np.inf)
-    assert 0 < relative(found, pd.reconstruct_tv(A, data, steps=100, tolerance=0)) < 0.002
 
 
 def test_specks_at_the_ends_of_the_detector_do_not_widen_the_margin():
@@ -366,4 +360,4 @@ def test_specks_at_the_ends_of_the_detector_do_not_widen_the_margin():
     data = pd.exact.sinogram(pd.exact.disc(0.5), A).data
     data[:, [0, -1]] = 0.1
     engine = engine_of(A)
-    assert not margins_for(engine.image, engine.rays, data).any()
+    assert not margins_for(engine.image, Measurement.of(engine.rays, data)).any()

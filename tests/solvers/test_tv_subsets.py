@@ -6,7 +6,8 @@ from helpers import apply, cone, cube, fan, noise, part, relative, square, stack
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy
-from odl_pixeldriven._solvers import subsets
+from odl_pixeldriven._solvers import schedule
+from odl_pixeldriven._solvers.measurement import Measurement
 from odl_pixeldriven._solvers.priors.tiling import denoise
 from odl_pixeldriven._solvers.priors.variation_kernel import Parameters
 
@@ -32,13 +33,14 @@ def by_subsets(monkeypatch):
     """Return `reconstruct_tv`, made to use subsets on scans that are too small to gain by them."""
 
     def reconstruct(*args, **kwargs):
-        visits = []
-        visit = subsets.SubsetSolver._visit
+        counts = []
+        deal = Measurement.subsets
         with monkeypatch.context() as patch:
-            patch.setattr(subsets, "LEAST_WORK", 1)
-            patch.setattr(subsets.SubsetSolver, "_visit", lambda *x: visits.append(1) or visit(*x))
+            patch.setattr(schedule, "LEAST_WORK", 1)
+            patch.setattr(schedule, "FEWEST_VIEWS", 4)
+            patch.setattr(Measurement, "subsets", lambda x, n: counts.append(n) or deal(x, n))
             image = pd.reconstruct_tv(*args, **kwargs)
-        assert visits
+        assert max(counts) > 1
         return image
 
     return reconstruct
@@ -80,7 +82,7 @@ def test_views_without_weight_are_ignored(by_subsets):
 def test_step_sizes_that_are_far_too_large_are_reduced(by_subsets, monkeypatch):
     A = SCANS["even"]()
     data = data_of(A)
-    monkeypatch.setattr(subsets, "OPTIMISM", 10)
+    monkeypatch.setattr(schedule, "SUBSET_FACTOR", 0.05)
     found = by_subsets(A, data, steps=120, tolerance=0)
     assert relative(found, pd.reconstruct_tv(A, data, steps=600, tolerance=0)) < 0.01
 

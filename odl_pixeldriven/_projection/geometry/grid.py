@@ -28,9 +28,19 @@ class Grid:
 
     def cut(self, some: slice) -> "Grid":
         """Return the grid of some cells in a row along the last axis."""
-        start, stop, _ = some.indices(self.shape[-1])
-        first = np.r_[self.first[:-1], self.first[-1] + start * self.step[-1]]
-        return Grid(first, self.step, (*self.shape[:-1], stop - start))
+        return self.sliced(*(slice(None),) * (len(self.shape) - 1), some)
+
+    def sliced(self, *index: slice) -> "Grid":
+        """Return the grid of the cells that rising slices pick along the first axes."""
+        index += (slice(None),) * (len(self.shape) - len(index))
+        ranges = [range(count)[some] for count, some in zip(self.shape, index, strict=True)]
+        first = self.first + self.step * [each.start for each in ranges]
+        return Grid(first, self.step * [each.step for each in ranges], tuple(map(len, ranges)))
+
+    def binned(self, factors: NDArray) -> "Grid":
+        """Return the grid with `factors` cells merged along each axis, less any leftover ones."""
+        shape = tuple(map(int, self.shape // factors))
+        return Grid(self.first + (factors - 1) / 2 * self.step, self.step * factors, shape)
 
     def regridded(self, shape: NDArray) -> "Grid":
         """Return a grid of another shape that covers the same region."""

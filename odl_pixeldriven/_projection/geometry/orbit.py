@@ -92,6 +92,39 @@ def fit_orbit(rays: Rays) -> Orbit:
     return _orbit_of_sources(rays, rays.source, basis)
 
 
+def orbit_if_any(rays: Rays) -> Orbit | None:
+    """Return the orbit of a scan, or None if it has none."""
+    try:
+        with np.errstate(all="ignore"):
+            return fit_orbit(rays)
+    except ValueError:
+        return None
+
+
+def is_circular(rays: Rays, about: NDArray) -> bool:
+    """Tell whether a 3D scan turns about a unit vector, without rising along it."""
+    orbit = orbit_if_any(rays)
+    if orbit is None or orbit.feed:
+        return False
+    return bool(np.linalg.norm(np.cross(orbit.axis[0], about)) < LARGEST_DEVIATION)
+
+
+def centre_of_rotation(rays: Rays) -> NDArray:
+    """Return the fractional bin onto which the axis falls in each row, or NaN if there is none."""
+    orbit = orbit_if_any(rays)
+    if orbit is None:
+        return np.array(np.nan)
+    first = slice(0, 1)
+    points = orbit.centre + orbit.heights[0] * orbit.axis.sum(axis=0)
+    points = np.vstack([points, points + rays.bins.step[-1] * orbit.axis])
+    with np.errstate(all="ignore"):
+        bins = (rays.take(first).hits(points[None])[0][0] - rays.bins.first) / rays.bins.step
+        if len(rays.bins.shape) == 1:
+            return bins[0, 0]
+        (centre, row), (sideways, upward) = bins[0], bins[1] - bins[0]
+        return centre + (np.arange(rays.bins.shape[1]) - row) * sideways / upward
+
+
 def _snapped_to_exact_axis(basis: NDArray, rays: Rays) -> NDArray:
     """Take the panel's own second axis, or z, where the fitted axis is near. They are exact."""
     if len(basis) == 2:

@@ -4,13 +4,11 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arguments import check_choice
 from ..._messages import ScanWarning, warn
 from ..._operators.constructors import PixelDrivenRayTransform
-from ..._operators.data import read_data
 from ..._operators.engine import Engine
 from ..._operators.lookup import engine_of
 from ..._operators.setup import Setup
@@ -19,6 +17,7 @@ from ..._projection.geometry.poses import Alignment, VectorGeometry, vectors_of
 from ..._projection.geometry.reading import rays_of
 from ..._projection.geometry.table import is_stack
 from ..._projection.progress import Progress, ticks
+from ..._solvers.reading import read_measurement
 from .search import LARGEST_UNCERTAINTY, Result, search
 
 #: The fewest views and bins from which an image can be fitted.
@@ -98,18 +97,15 @@ def align(
         check_choice(name, "fit", ("shift", "roll"))
     if len(engine.image.shape) == 2:
         parameters = tuple(name for name in parameters if name != "roll")
-    values, weights = read_data(engine, data, ray_weights)
-    if min(values.shape[:2]) < SMALLEST_SCAN:
+    measurement = read_measurement(engine, data, ray_weights).loaded()
+    if min(len(measurement.order), measurement.data.shape[1]) < SMALLEST_SCAN:
         raise ValueError(
-            f"`data` has the shape {values.shape}, too small to align; it needs {SMALLEST_SCAN} "
-            f"views of {SMALLEST_SCAN} bins"
+            f"`data` has the shape {measurement.data.shape}, too small to align; it needs "
+            f"{SMALLEST_SCAN} views of {SMALLEST_SCAN} bins"
         )
-    values = np.asarray(values)
-    weights = np.asarray(1 if weights is None else weights / weights.max(), "float32")
-    weights = np.broadcast_to(weights, values.shape)
     options = replace(engine.options, dtype="float32", degree=0, area=True, period=None)
     with ticks(progress, 1.0) as tick:
-        result = search(engine.image, engine.rays, values, weights, parameters, options, tick)
+        result = search(engine.image, measurement, parameters, options, tick)
     _warn_of(result)
     return wrap_engine(PixelDrivenRayTransform, Engine(_corrected_setup(engine, result)))
 

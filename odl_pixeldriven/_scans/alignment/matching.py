@@ -13,6 +13,7 @@ combination is our own.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +22,9 @@ from ..._operators.models import bin_widths
 from ..._projection.geometry.grid import Grid
 from ..._projection.geometry.rays import Rays, dot, normalized
 from ..._projection.projectors import Options, make_projector
-from ..._solvers.binning import binned, binned_products, binned_rays
+from ..._solvers.binning import binned
 from ..._solvers.margin import convex_shadow, enlarged, margins_for
+from ..._solvers.measurement import Measurement
 from ..._solvers.noise import estimate_noise
 from ..._solvers.ramp import ramp_response
 from .corrections import Corrections
@@ -59,30 +61,32 @@ class Level:
     def __init__(
         self,
         image: Grid,
-        rays: Rays,
-        data: NDArray,
-        weights: NDArray,
+        measurement: Measurement,
         factor: int,
         options: Options,
     ) -> None:
         from scipy.ndimage import gaussian_filter  # not needed at start-up
 
         self._image = image
-        self._rays = rays
+        self._rays = rays = measurement.rays
         self._options = options
         self.factors = np.minimum(factor, np.maximum(np.array(rays.bins.shape) // FEWEST_BINS, 1))
         blur = (0, *(BLUR for _ in self.factors))
+        self._binned, _ = measurement.binned(self.factors).normalised()
+        is_known = np.broadcast_to(measurement.weights() > 0, measurement.data.shape)
+        known = binned(is_known, self.factors)
         sums, coverage = (
             gaussian_filter(values, blur, mode="constant")
-            for values in binned_products(data, weights > 0, self.factors)
+            for values in (self._binned.data * known, known)
         )
         self._data = sums / np.maximum(coverage, 1e-6)
         self._data /= max(np.abs(self._data).max(), 1e-30)
+        self._binned = self._binned.with_data(self._data)
         # Next to an edge or a masked pixel the blur is one-sided, so those bins count far less.
-        self._root_weights = np.sqrt(binned(weights, self.factors)) * coverage**4
-        views, bins = self._data.shape[:2]
+        self._root_weights = np.sqrt(self._binned.weights(), dtype="float32") * coverage**4
+        views, bins = measurement.distinct_views, self._data.shape[1]
         ramp = ramp_response(views, bins, pixels=bins, bins_per_pixel=1.0)
-        self._root_ramp = np.sqrt(ramp, dtype="float32").reshape(-1, *(1,) * (data.ndim - 2))
+        self._root_ramp = np.sqrt(ramp, dtype="float32").reshape(-1, *(1,) * (self._data.ndim - 2))
 
     def contrasts(self) -> NDArray:
         """Return the standard deviation of each view, over the bins that have weight."""
@@ -100,14 +104,15 @@ class Level:
     def leave_out(self, views: NDArray) -> None:
         """Give some views no weight."""
         self._root_weights[views] = 0
+        self._binned = self._binned.weighted(~views.reshape(-1, *(1 for _ in self.factors)))
 
     def start(self, corrections: Corrections) -> None:
         """Choose the image's grid and its support for some corrections, and fit a first image."""
         from scipy.ndimage import binary_erosion  # not needed at start-up
 
         image = self._image
-        rays = binned_rays(corrections.applied_to(self._rays), self.factors)
-        region = enlarged(image, margins_for(image, rays, self._data, self._root_weights))
+        rays = self._binned_rays(corrections)
+        region = enlarged(image, margins_for(image, replace(self._binned, rays=rays)))
         step = _pixel_sides(image, rays)
         shape = np.ceil(region.size / step).astype(int) + 2 * PADDING
         self._grid = Grid(region.middle - (shape - 1) / 2 * step, step, tuple(map(int, shape)))
@@ -193,9 +198,12 @@ class Level:
         self._data = data
         return perturbed.shifts - corrections.shifts
 
+    def _binned_rays(self, corrections: Corrections) -> Rays:
+        return replace(corrections.applied_to(self._rays), bins=self._binned.rays.bins)
+
     def _use(self, corrections: Corrections) -> None:
         """Build the projector for some corrections."""
-        self._current = binned_rays(corrections.applied_to(self._rays), self.factors)
+        self._current = self._binned_rays(corrections)
         self._projector = make_projector(self._grid, self._current, self._options, stack=False)
         # Lengths are relative to the image's size, which keeps any unit within float32's range.
         self._unit = 1 / self._grid.size.max()

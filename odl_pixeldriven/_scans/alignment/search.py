@@ -15,6 +15,7 @@ from ..._projection.geometry.grid import Grid
 from ..._projection.geometry.rays import Rays
 from ..._projection.projectors import Options
 from ..._projection.threads import Tick
+from ..._solvers.measurement import Measurement
 from .corrections import Corrections, rms
 from .matching import Level
 
@@ -60,26 +61,26 @@ class Result(NamedTuple):
 
 def search(
     image: Grid,
-    rays: Rays,
-    data: NDArray,
-    weights: NDArray,
+    measurement: Measurement,
     fit: tuple[str, ...],
     options: Options,
     tick: Tick,
 ) -> Result:
     """Return the corrections that make a scan most consistent, or none if they fit no better."""
+    rays, data = measurement.rays, measurement.data
+    has_weight = measurement.view_weights > 0
     factors = _binning_factors(data.shape)
     no_corrections = Corrections(np.zeros((len(data), data.ndim - 1)))
     corrections = no_corrections
-    placed = np.ones(len(data), bool)
+    placed = has_weight.copy()
     uncertainty = 0.0
     costs = np.array(factors, float) ** -2
     for factor, cost in zip(factors, costs / costs.sum(), strict=True):
-        level = Level(image, rays, data, weights, factor, options)
+        level = Level(image, measurement, factor, options)
         contrasts = level.contrasts()
-        placed &= contrasts > BLANK_CONTRAST * np.median(contrasts)
+        placed &= contrasts > BLANK_CONTRAST * np.median(contrasts[has_weight])
         if placed.sum() < 3:
-            return Result(no_corrections, np.arange(len(data)), 0.0)
+            return Result(no_corrections, np.flatnonzero(has_weight), 0.0)
         for _ in range(2):  # a second time, if the first finds outliers
             level.leave_out(~placed)
             matched = _match(level, corrections, fit, image, rays, placed)
@@ -116,7 +117,7 @@ def search(
         corrections = no_corrections
     if not corrections.shifts.any():  # nothing speaks against the given poses
         uncertainty = 0.0
-    return Result(corrections, np.flatnonzero(~placed), uncertainty)
+    return Result(corrections, np.flatnonzero(has_weight & ~placed), uncertainty)
 
 
 def _binning_factors(shape: tuple[int, ...]) -> list[int]:

@@ -3,10 +3,10 @@
 They serve only to explain a scan that has already turned out to be inconsistent.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
+
+from ..._solvers.measurement import Measurement
 
 #: The most views, and bins along each axis, that are read.
 SAMPLE_SIZE = 128
@@ -19,15 +19,17 @@ SWAPPED_FRAME = 1.5
 SWAPPED_SINOGRAM = 2
 
 
-def misread_sinogram(data: Any, angles: NDArray | None) -> dict[str, str]:
+def misread_sinogram(measurement: Measurement, angles: NDArray | None) -> dict[str, str]:
     """Return a finding for a wrong unit of the angles, or a wrong order of the axes, if any."""
     if angles is not None and _look_like_radians(degrees := np.rad2deg(angles)):
         return {
             "radians": f"The angles span only {np.ptp(degrees):.3g}°, so they look like radians "
             "that were given as degrees; leave out `degrees=True`, or use `numpy.rad2deg`."
         }
-    index = tuple(slice(None, None, -(-count // SAMPLE_SIZE)) for count in data.shape)
-    sample = np.atleast_3d(np.nan_to_num(np.asarray(data[index], float), posinf=0, neginf=0))
+    shape = measurement.data.shape
+    bins = (slice(None, None, -(-count // SAMPLE_SIZE)) for count in shape[1:])
+    scan = measurement.sample(SAMPLE_SIZE, *bins).without_non_finite()
+    sample = np.atleast_3d(scan.filled().astype(float))
     # The sum of each row is about the same in all views, whereas that of a column changes.
     row_sums_change = _change(sample.mean(axis=1))
     if sample.shape[2] > 1 and row_sums_change > SWAPPED_FRAME * _change(sample.mean(axis=2)):
@@ -36,7 +38,7 @@ def misread_sinogram(data: Any, angles: NDArray | None) -> dict[str, str]:
             "its second axis; swap its last two axes with `transpose(0, 2, 1)`."
         }
     plane = sample.mean(axis=2)
-    is_square = data.shape[0] == data.shape[1]
+    is_square = shape[0] == shape[1]
     if is_square and plane.mean(axis=1).std() > SWAPPED_SINOGRAM * plane.mean(axis=0).std():
         return {"order": "The sinogram looks ordered (bin, view); use its transpose."}
     return {}

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._projection.geometry.grid import Grid
-from .coarse_scan import CoarseScan
+from .fit import Fit
 
 #: Good scans leave an excess of up to 0.05, and 0.11 with strong scatter. Above this it is a fault.
 LARGEST_EXCESS = 0.15
@@ -50,42 +50,46 @@ class Finding(NamedTuple):
 
     kind: str
     message: str
-    corrected: CoarseScan | None  #: None if no further test makes sense
+    corrected: Fit | None  #: None if no further test makes sense
     figure: object = None  #: what the report keeps of it
 
 
-def diagnose(scan: CoarseScan, misreading: Callable[[], dict[str, str]]) -> list[Finding]:
+def diagnose(fit: Fit, misreading: Callable[[], dict[str, str]]) -> list[Finding]:
     """Return the faults of a scan. `misreading` looks for wrong units and orders of axes."""
-    if not scan.fit.contrast:
-        return []
-    if scan.fit.excess > LARGEST_EXCESS / 2 and (misread := misreading()):
+    if not fit.contrast:
+        message = (
+            "The data are constant or NaN everywhere, so they show no object; check how they were "
+            "read, and that the projections, the flats and the darks all differ."
+        )
+        return [Finding("blank", message, None)]
+    if fit.excess > LARGEST_EXCESS / 2 and (misread := misreading()):
         return [Finding(kind, message, None) for kind, message in misread.items()]
     findings = []
     for test in _outlying_views, _no_logarithm, _air, _negative_values, _misalignment, _unexplained:
-        finding = test(scan)
+        finding = test(fit)
         if finding is not None:
             findings.append(finding)
-            if finding.corrected is None or not finding.corrected.fit.contrast:
+            if finding.corrected is None or not finding.corrected.contrast:
                 break
-            scan = finding.corrected
+            fit = finding.corrected
     return findings
 
 
-def _outlying_views(scan: CoarseScan) -> Finding | None:
-    bins = tuple(range(1, scan.data.ndim))
-    residual = scan.fit.residual
+def _outlying_views(fit: Fit) -> Finding | None:
+    bins = tuple(range(1, fit.scan.data.ndim))
+    residual = fit.residual
     # A view counts by how much it differs from the median view too, in case all are unexplained.
-    sizes = np.sqrt(scan.mean((residual - np.median(residual, axis=0)) ** 2, bins))
-    view_means = scan.mean(scan.data, bins).reshape(-1, *(1 for _ in bins))
-    contrast = np.sqrt(np.median(scan.mean((scan.data - view_means) ** 2, bins)))
+    sizes = np.sqrt(fit.scan.mean((residual - np.median(residual, axis=0)) ** 2, bins))
+    view_means = fit.scan.mean(fit.scan.data, bins).reshape(-1, *(1 for _ in bins))
+    contrast = np.sqrt(np.median(fit.scan.mean((fit.scan.data - view_means) ** 2, bins)))
     outliers = sizes > max(OUTLIER_RATIO * np.median(sizes), OUTLIER_SIZE * contrast)
     if not outliers.any():
         return None
-    corrected = scan.take(~outliers)
+    corrected = replace(fit, scan=fit.scan.take(~outliers))
     # A wrong centre also spoils the first and last views of half a turn, but then others take over.
-    if sizes.max() < CERTAIN_OUTLIER * np.median(sizes) and not _helps(corrected, scan):
+    if sizes.max() < CERTAIN_OUTLIER * np.median(sizes) and not _helps(corrected, fit):
         return None
-    views = scan.views[outliers].tolist()
+    views = sorted(fit.scan.numbers[outliers].tolist())
     listed = ", ".join(map(str, views[:MOST_LISTED]))
     if len(views) > MOST_LISTED:
         listed += f" and {len(views) - MOST_LISTED} more"
@@ -96,14 +100,14 @@ def _outlying_views(scan: CoarseScan) -> Finding | None:
     return Finding("views", message, corrected, views)
 
 
-def _no_logarithm(scan: CoarseScan) -> Finding | None:
-    ends = _Ends.of(scan)
+def _no_logarithm(fit: Fit) -> Finding | None:
+    ends = _Ends.of(fit)
     level = ends.levels.mean()
-    is_brightest_outside = level > scan.mean(scan.data) + 0.3 * scan.fit.contrast
-    if scan.data.min() < -0.05 * level or not is_brightest_outside:
+    is_brightest_outside = level > fit.scan.mean(fit.scan.data) + 0.3 * fit.contrast
+    if fit.scan.data.min() < -0.05 * level or not is_brightest_outside:
         return None
-    corrected = scan.with_data(-np.log(np.maximum(scan.data / level, 1e-4)))
-    is_confirmed = scan.fit.excess > LARGEST_EXCESS and _helps(corrected, scan, relative=True)
+    corrected = replace(fit, unit=1.0).with_data(-np.log(np.maximum(fit.scan.data / level, 1e-4)))
+    is_confirmed = fit.excess > LARGEST_EXCESS and _helps(corrected, fit, relative=True)
     if not (is_confirmed or (ends.is_plateau and ends.height_above < 0.2 * ends.depth_below)):
         return None
     message = (
@@ -113,50 +117,52 @@ def _no_logarithm(scan: CoarseScan) -> Finding | None:
     return Finding("logarithm", message, corrected)
 
 
-def _air(scan: CoarseScan) -> Finding | None:
-    bins = tuple(range(1, scan.data.ndim))
-    ends = _Ends.of(scan)
-    contrast = scan.fit.contrast
-    flicker = scan.mean(scan.fit.residual, bins)
+def _air(fit: Fit) -> Finding | None:
+    bins = tuple(range(1, fit.scan.data.ndim))
+    ends = _Ends.of(fit)
+    contrast = fit.contrast
+    flicker = fit.scan.mean(fit.residual, bins)
     size = np.sqrt(max(np.mean(ends.levels**2) - ends.noise**2, 0))
     if ends.is_plateau and size > LARGEST_AIR * contrast:
         levels = ends.levels
-        low, high = np.quantile(levels, [0.02, 0.98])
+        level = fit.unit * levels.mean()
+        low, high = fit.unit * np.quantile(levels, [0.02, 0.98])
         if levels.std() > abs(levels.mean()) / 4:
             cause = f"The air reads {low:.2g} to {high:.2g}, so the beam's intensity drifted"
         else:
             cause = (
-                f"The ends of the detector read {levels.mean():.2g} rather than 0, so either the "
+                f"The ends of the detector read {level:.2g} rather than 0, so either the "
                 "flats do not match the beam, or the sample is in a container that is wider than "
                 "the field of view"
             )
     elif flicker.std() > LARGEST_FLICKER * contrast:
         levels = flicker
-        cause = f"The views have offsets of about {flicker.std():.2g}, so the beam flickered"
+        spread = fit.unit * flicker.std()
+        cause = f"The views have offsets of about {spread:.2g}, so the beam flickered"
     else:
         return None
-    corrected = scan.with_data(scan.data - levels.reshape(-1, *(1 for _ in bins)))
+    corrected = fit.with_data(fit.scan.data - levels.reshape(-1, *(1 for _ in bins)))
     message = (
         f"{cause}; pass `air=` to `line_integrals` to name a part of the detector outside the "
         "sample, or subtract that part's mean from each view."
     )
-    return Finding("air", message, corrected, float(levels.mean()))
+    return Finding("air", message, corrected, float(fit.unit * levels.mean()))
 
 
-def _negative_values(scan: CoarseScan) -> Finding | None:
-    negative_part = np.sqrt(scan.mean(np.minimum(scan.data, 0) ** 2))
-    if scan.fit.excess < LARGEST_EXCESS or negative_part < scan.fit.misfit / 4:
+def _negative_values(fit: Fit) -> Finding | None:
+    negative_part = np.sqrt(fit.scan.mean(np.minimum(fit.scan.data, 0) ** 2))
+    if fit.excess < LARGEST_EXCESS or negative_part < fit.misfit / 4:
         return None
-    corrected = replace(scan, nonnegative=False)
-    if not _helps(corrected, scan):
+    corrected = replace(fit, nonnegative=False)
+    if not _helps(corrected, fit):
         return None
-    low, high = np.quantile(scan.data, [0.01, 0.99])
+    low, high = np.quantile(fit.scan.data, [0.01, 0.99])
     if -low > 2 * high:
         message = (
             "The data are mostly negative, as if their logarithm lacked the minus sign; negate "
             "them, or if the object is negative, pass `nonnegative=False` to `reconstruct_tv`."
         )
-        return Finding("sign", message, scan.with_data(-scan.data))
+        return Finding("sign", message, fit.with_data(-fit.scan.data))
     message = (
         "Only an image with negative values explains the data, as in phase contrast or with an "
         "uneven background; pass `nonnegative=False` to `reconstruct_tv`."
@@ -164,28 +170,27 @@ def _negative_values(scan: CoarseScan) -> Finding | None:
     return Finding("negative", message, corrected)
 
 
-def _misalignment(scan: CoarseScan) -> Finding | None:
+def _misalignment(fit: Fit) -> Finding | None:
     from scipy.optimize import minimize_scalar  # not needed at start-up
 
-    fit = scan.fit
-    explained = _explained_by_shifts(scan)
+    explained = _explained_by_shifts(fit)
     if explained < max(SHIFT_SIZE * fit.contrast, SHIFT_SHARE * fit.misfit):
         return None
 
-    def moved(shift: float) -> CoarseScan:
-        bins = scan.rays.bins
+    def moved(shift: float) -> Fit:
+        bins = fit.scan.rays.bins
         first = bins.first - shift * bins.step * np.eye(len(bins.shape))[0]
-        return replace(scan, rays=replace(scan.rays, bins=Grid(first, bins.step, bins.shape)))
+        return fit.with_rays(replace(fit.scan.rays, bins=Grid(first, bins.step, bins.shape)))
 
-    reach = CENTRE_RANGE * scan.data.shape[1]
+    reach = CENTRE_RANGE * fit.scan.data.shape[1]
     best = minimize_scalar(
-        lambda shift: moved(shift).fit.misfit ** 2,
+        lambda shift: moved(shift).misfit ** 2,
         bounds=(-reach, reach),
         options={"xatol": 0.1, "maxiter": 7},
     )
     corrected = moved(best.x)
-    if _helps(corrected, scan):
-        shift = float(best.x * scan.bins_per_coarse_bin)
+    if _helps(corrected, fit):
+        shift = float(best.x * fit.bins_per_coarse_bin)
         message = (
             f"The centre of rotation seems to be off; add about {shift:+.1f} to `centre_bin`, or "
             "leave that out to have it found."
@@ -198,34 +203,33 @@ def _misalignment(scan: CoarseScan) -> Finding | None:
     return Finding("alignment", message, None)
 
 
-def _explained_by_shifts(scan: CoarseScan) -> float:
+def _explained_by_shifts(fit: Fit) -> float:
     """Return the root mean square of the part of the residual that shifts of the views explain."""
-    fit = scan.fit
-    roots = np.sqrt(scan.weights).reshape(len(scan.data), -1)
-    axes = [axis for axis in range(1, scan.data.ndim) if scan.data.shape[axis] > 4]
+    roots = np.sqrt(fit.weights).reshape(len(fit.scan.data), -1)
+    axes = [axis for axis in range(1, fit.scan.data.ndim) if fit.scan.data.shape[axis] > 4]
     residual = fit.residual.reshape(roots.shape) * roots
     squares = 0.0
     for axis in axes:
         slopes = np.gradient(fit.projections, axis=axis).reshape(roots.shape) * roots
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-30)
         squares += np.sum(np.einsum("qn,qn->q", slopes, residual) ** 2 - fit.noise**2)
-    return float(np.sqrt(max(squares, 0) / scan.weights.sum()))
+    return float(np.sqrt(max(squares, 0) / fit.weights.sum()))
 
 
-def _unexplained(scan: CoarseScan) -> Finding | None:
-    if scan.fit.excess < LARGEST_EXCESS:
+def _unexplained(fit: Fit) -> Finding | None:
+    if fit.excess < LARGEST_EXCESS:
         return None
     message = (
-        f"No object explains {scan.fit.excess:.0%} of the data's contrast; check the angles, the "
+        f"No object explains {fit.excess:.0%} of the data's contrast; check the angles, the "
         "direction of rotation and the distances, and whether the sample moved or changed."
     )
     return Finding("unexplained", message, None)
 
 
-def _helps(corrected: CoarseScan, scan: CoarseScan, relative: bool = False) -> bool:
+def _helps(corrected: Fit, fit: Fit, relative: bool = False) -> bool:
     if relative:
-        return corrected.fit.excess < CONFIRMED * scan.fit.excess
-    return corrected.fit.misfit < CONFIRMED * scan.fit.misfit
+        return corrected.excess < CONFIRMED * fit.excess
+    return corrected.misfit < CONFIRMED * fit.misfit
 
 
 class _Ends(NamedTuple):
@@ -238,11 +242,11 @@ class _Ends(NamedTuple):
     depth_below: float  #: and how far they fall below it
 
     @classmethod
-    def of(cls, scan: CoarseScan) -> "_Ends":
-        rows = tuple(range(2, scan.data.ndim))
-        measured = scan.weights.sum(axis=(0, *rows)) > 0
-        views = scan.mean(scan.data, rows)[:, measured]
-        left, right = (cls._of_side(scan, side) for side in (views, views[:, ::-1]))
+    def of(cls, fit: Fit) -> "_Ends":
+        rows = tuple(range(2, fit.scan.data.ndim))
+        measured = fit.weights.sum(axis=(0, *rows)) > 0
+        views = fit.scan.mean(fit.scan.data, rows)[:, measured]
+        left, right = (cls._of_side(fit, side) for side in (views, views[:, ::-1]))
         lower, higher = sorted([left, right], key=lambda end: np.mean(end.levels**2))
         # A beam that drifts moves both ends alike, whereas an object that rotates does not.
         variation = lower.levels.std()
@@ -252,10 +256,10 @@ class _Ends(NamedTuple):
         return lower
 
     @classmethod
-    def _of_side(cls, scan: CoarseScan, views: NDArray) -> "_Ends":
+    def _of_side(cls, fit: Fit, views: NDArray) -> "_Ends":
         """Examine the end with which the `views` start."""
         for width in END_WIDTHS:
-            noise = scan.fit.noise / np.sqrt(width * scan.data[0, 0].size)
+            noise = fit.noise / np.sqrt(width * fit.scan.data[0, 0].size)
             levels = views[:, :width].mean(axis=1)
             rises = views[:, : 2 * width][:, -width:].mean(axis=1) - levels
             low, high = np.quantile(views - levels[:, None], [0.02, 0.98])

@@ -16,9 +16,9 @@ class ScanReport:
     Attributes
     ----------
     findings : dict of str to str
-        A message for each fault, with its likely cause and a remedy. The keys are "radians",
-        "order", "views", "logarithm", "air", "sign", "negative", "centre", "alignment" and
-        "unexplained". It is empty for a sound scan.
+        A message for each fault, with its likely cause and a remedy. The keys are "blank",
+        "radians", "order", "views", "logarithm", "air", "sign", "negative", "angles", "centre",
+        "alignment", "hardening" and "unexplained". It is empty for a sound scan.
     excess : float
         The residual beyond the noise, relative to the data's standard deviation.
     noise, stripes : float

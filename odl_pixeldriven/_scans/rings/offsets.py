@@ -6,20 +6,19 @@ edges form. The later ones exempt those edges from the regularisation.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._projection.geometry.grid import Grid
-from ..._projection.geometry.rays import Rays
-from ..._projection.projectors import Options, make_projector
-from ..._solvers.data_terms.offsets import Covariance, SolverWithOffsets
+from ..._solvers.data_terms.offsets import Covariance, WithOffsets
+from ..._solvers.tv.in_memory import set_up
 from ..._solvers.tv.problem import Problem
 from ..._solvers.tv.weight import COEFFICIENTS, features_of, weight_for
-from ..stripes import SECTORS, sector_means, stripe_spectrum
-from .prior import Mirror, prior_of
+from ..stripes import SECTORS, Mirror, sector_means, stripe_spectrum
+from .prior import prior_of
 
 # All of these were tuned on the seeds below 40 of ``examples/benchmarks/rings.py``.
 #: The iterations in all, the first ones, and the factor on the offsets' covariance during those.
@@ -51,74 +50,49 @@ class Estimate(NamedTuple):
     is_doubtful: bool = False  #: whether they hold a part of the object
 
 
-@dataclass(frozen=True, kw_only=True)
-class Piece:
-    """Some views and rows of a scan, and the part of the image that their rays cross."""
+def estimate_offsets(problem: Problem, strength: float) -> Estimate:
+    """Return the offset of each pixel, for views that are in order. The weight is chosen here."""
+    nothing = Estimate(np.zeros(problem.measurement.data.shape[1:]))
+    measurement, unit = problem.measurement.merged().normalised()
+    if len(measurement.order) < SECTORS:
+        return nothing
+    sectors = sector_means(measurement.values(fill=np.nan))
+    mirror = Mirror(measurement.rays)
+    spectrum = stripe_spectrum(sectors, mirror)
+    prior = prior_of(sectors, spectrum, mirror)
+    if not (prior.spectrum.any() or prior.diagonal.any()):
+        return nothing
 
-    image: Grid
-    margins: NDArray
-    rays: Rays
-    options: Options
-    strength: float
+    features = features_of(problem.image, measurement)
+    size = math.sqrt(np.mean(measurement.data**2, dtype=float))
+    root_views = math.sqrt(measurement.distinct_views)
+    pixel_noise_per_unit = np.median(problem.image.shape) / root_views / size
+    noise = features.pixel_noise / pixel_noise_per_unit
+    noise = max(noise, LEAST_NOISE * spectrum.densities.max())
+    features = features._replace(pixel_noise=noise * pixel_noise_per_unit)
+    weight = WEIGHT_FACTOR * float(weight_for(np.array(features), COEFFICIENTS))
+    # TV removes noise in proportion to its weight. So the variance of the offsets is the first
+    # power, not the square, of their level over that of the noise in the mean view.
+    covariance = prior.times(strength * root_views / noise)
+    offsets = _solve(replace(problem, measurement=measurement, weight=weight), covariance)
+    harmless = max(VISIBLE_STRIPES * noise, HARMLESS_STRIPES * size)
+    return Estimate(unit * offsets, _is_even(offsets, mirror, harmless))
 
-    def estimate(self, data: NDArray, weights: NDArray | None) -> Estimate:
-        """Return the offset of each of its pixels."""
-        data = np.asarray(data, self.options.dtype)
-        nothing = Estimate(np.zeros(data.shape[1:]))
-        if len(data) < SECTORS:
-            return nothing
-        valid = np.True_ if weights is None else weights > 0
-        sectors = sector_means(np.where(valid, data, np.nan))
-        spectrum = stripe_spectrum(sectors)
-        mirror = Mirror(self.rays)
-        prior = prior_of(sectors, spectrum, mirror)
-        if not (prior.spectrum.any() or prior.diagonal.any()):
-            return nothing
 
-        features = features_of(self.image, self.rays, data, weights)
-        size = math.sqrt(np.mean(np.where(valid, data, 0) ** 2, dtype=float))
-        pixel_noise_per_unit = np.median(self.image.shape) / math.sqrt(len(data)) / size
-        noise = features.pixel_noise / pixel_noise_per_unit
-        noise = max(noise, LEAST_NOISE * spectrum.densities.max())
-        features = features._replace(pixel_noise=noise * pixel_noise_per_unit)
-        weight = WEIGHT_FACTOR * float(weight_for(np.array(features), COEFFICIENTS))
-        # TV removes noise in proportion to its weight. So the variance of the offsets is the first
-        # power, not the square, of their level over that of the noise in the mean view.
-        covariance = prior.times(self.strength * math.sqrt(len(data)) / noise)
-        offsets = self._solve(self._problem(data, weights, weight), covariance)
-        harmless = max(VISIBLE_STRIPES * noise, HARMLESS_STRIPES * size)
-        return Estimate(offsets, _is_even(offsets, mirror, harmless))
-
-    def _solve(self, problem: Problem, covariance: Covariance) -> NDArray:
-        projector = make_projector(self.image, self.rays, self.options)
-        solver = SolverWithOffsets(problem, projector, covariance.times(FIRST_FACTOR))
-        if not all(solver.norms):
-            return solver.offsets
-        solver.start(from_coarse_grid=True)
-        for finished in range(ITERATIONS):
-            if finished >= FIRST_ITERATIONS and finished % REWEIGHTING_PERIOD == 0:
-                solver.covariance = covariance
-                solver.spare_edges(EDGE_JUMP)
-            solver.iterate(finished + 1)
-        return solver.offsets
-
-    def _problem(self, data: NDArray, weights: NDArray | None, weight: float) -> Problem:
-        problem = Problem(
-            image=self.image,
-            rays=self.rays,
-            options=self.options,
-            data=data,
-            user_weights=weights,
-            weight=weight,
-            nonnegative=False,  # the stripes in the air have both signs, and so may the object
-            margins=self.margins,
-        )
-        if weights is None:
-            return problem
-        factors = [weights / weights.max()]
-        if weights[0].size == 1:
-            return replace(problem, view_weights=factors)
-        return replace(problem, ray_factors=factors)
+def _solve(problem: Problem, covariance: Covariance) -> NDArray:
+    with_offsets = partial(WithOffsets, covariance=covariance.times(FIRST_FACTOR))
+    minimisation = set_up(problem, from_coarse_grid=True, extend_term=with_offsets)
+    if minimisation is None:
+        return np.zeros(problem.measurement.data.shape[1:])
+    solver = minimisation.solver
+    term = solver.schedule[0].blocks[0].term
+    assert isinstance(term, WithOffsets)
+    for finished in range(ITERATIONS):
+        if finished >= FIRST_ITERATIONS and finished % REWEIGHTING_PERIOD == 0:
+            term.covariance = covariance
+            minimisation.prior.spare_edges(solver.x, EDGE_JUMP)
+        solver.iterate()
+    return term.offsets
 
 
 def _is_even(offsets: NDArray, mirror: Mirror, harmless: float) -> bool:

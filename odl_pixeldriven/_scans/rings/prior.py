@@ -10,11 +10,10 @@ pixel gets a variance of its own.
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._projection.geometry.orbit import fit_orbit
-from ..._projection.geometry.rays import Rays
+from ..._solvers.binning import interpolated
 from ..._solvers.data_terms.offsets import Covariance
 from ..._solvers.noise import NORMAL_MAD, estimate_noise
-from ..stripes import Spectrum
+from ..stripes import Mirror, Spectrum
 
 # All of these were tuned on the seeds below 40 of ``examples/benchmarks/rings.py``.
 #: Offsets with fewer half waves across the detector than this are left to the object.
@@ -40,21 +39,6 @@ ONE_SIDED = 2.5
 OUTLIER_FACTOR = 3.0
 
 
-class Mirror:
-    """The reflection of each row of the detector about the projection of the rotation axis."""
-
-    def __init__(self, rays: Rays) -> None:
-        bins = np.indices(rays.bins.shape)
-        self._coordinates = bins.astype(float)
-        self._coordinates[0] = 2 * _centre_of_rotation(rays) - bins[0]
-
-    def __call__(self, view: NDArray) -> NDArray:
-        """Return the mirror image of a view, with NaN where it misses the detector."""
-        from scipy import ndimage  # not needed at start-up
-
-        return ndimage.map_coordinates(view, self._coordinates, order=1, cval=np.nan)
-
-
 def prior_of(sectors: NDArray, spectrum: Spectrum, mirror: Mirror) -> Covariance:
     """Return the offsets' covariance, with standard deviations in the place of variances.
 
@@ -63,7 +47,7 @@ def prior_of(sectors: NDArray, spectrum: Spectrum, mirror: Mirror) -> Covariance
     from scipy import ndimage  # not needed at start-up
 
     is_dead = np.isnan(sectors).all(axis=0)
-    sectors = _filled(sectors)
+    sectors = np.nan_to_num(interpolated(sectors, axis=1))
     mean_view = sectors.mean(axis=0)
     detail = _detail(mean_view)
     opposite = mirror(_widened(detail, 1))  # the centre of rotation may be a bin off
@@ -96,37 +80,6 @@ def _widened(view: NDArray, bins: int) -> NDArray:
     from scipy import ndimage  # not needed at start-up
 
     return ndimage.maximum_filter1d(view, 2 * bins + 1, axis=0)
-
-
-def _centre_of_rotation(rays: Rays) -> NDArray:
-    """Return the fractional bin onto which the axis falls in each row, or NaN if there is none."""
-    try:
-        orbit = fit_orbit(rays)
-    except ValueError:
-        return np.array(np.nan)
-    first = slice(0, 1)
-    points = orbit.centre + orbit.heights[0] * orbit.axis.sum(axis=0)
-    points = np.vstack([points, points + rays.bins.step[-1] * orbit.axis])
-    with np.errstate(all="ignore"):
-        bins = (rays.take(first).hits(points[None])[0][0] - rays.bins.first) / rays.bins.step
-        if len(rays.bins.shape) == 1:
-            return bins[0, 0]
-        (centre, row), (sideways, upward) = bins[0], bins[1] - bins[0]
-        return centre + (np.arange(rays.bins.shape[1]) - row) * sideways / upward
-
-
-def _filled(sectors: NDArray) -> NDArray:
-    """Replace NaN by linear interpolation along the bins."""
-
-    def filled(line: NDArray) -> NDArray:
-        known = np.flatnonzero(np.isfinite(line))
-        return (
-            np.interp(np.arange(len(line)), known, line[known])
-            if known.size
-            else np.zeros_like(line)
-        )
-
-    return np.apply_along_axis(filled, 1, sectors)
 
 
 def _at_all_frequencies(spectrum: Spectrum, bins: int) -> NDArray:

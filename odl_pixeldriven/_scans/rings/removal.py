@@ -2,26 +2,30 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._arguments import positive_float
-from ..._compat import may_be_masked, split_mask
 from ..._messages import ScanWarning, import_extra, warn
-from ..._operators.data import check_finite, read_data
 from ..._operators.engine import Engine
 from ..._operators.lookup import engine_of
 from ..._projection.geometry.grid import Grid
+from ..._projection.geometry.orbit import is_circular
 from ..._projection.geometry.rays import Rays
 from ..._projection.geometry.windows import cut, window_of
 from ..._projection.progress import Progress, ticks
-from ..._projection.projectors import period_of
-from ..._projection.projectors.arrays import ALL, part
+from ..._projection.projectors.arrays import ALL
 from ..._solvers.margin import enlarged, margins_for
-from .offsets import Estimate, Piece
+from ..._solvers.measurement import Measurement
+from ..._solvers.reading import check_finite, like_given, read_measurement
+from ..._solvers.tv.problem import Problem
+from ..._solvers.tv.settings import options_with
+from .offsets import Estimate, estimate_offsets
 
 #: This many views tell the stripes well. A scan with at least twice as many is thinned out.
 ENOUGH_VIEWS = 180
@@ -32,19 +36,31 @@ FEWEST_ROWS = 8
 
 
 @dataclass(frozen=True)
-class _Job:
-    """A piece of a scan, and the index of its data."""
+class _Band:
+    """Some views and rows of a scan, and the part of the image that their rays cross."""
 
-    piece: Piece
-    index: tuple[slice, ...]
+    problem: Problem  #: its weight is still to be chosen
+    first_row: int
+    strength: float
 
-    def arguments(self, data: Any, weights: Any) -> tuple[Any, Any]:
-        return data[self.index], None if weights is None else part(weights, *self.index)
+    def with_arrays(self, data: Any, ray_weights: Any) -> "_Band":
+        measurement = replace(self.problem.measurement, data=data, ray_weights=ray_weights)
+        return replace(self, problem=replace(self.problem, measurement=measurement))
 
-    def run(self, data: NDArray, weights: NDArray | None) -> Estimate:
-        starts = [each.start or 0 for each in self.index]
-        check_finite(data, weights, "data", starts, [each.step or 1 for each in self.index])
-        return self.piece.estimate(data, weights)
+    def estimate(self) -> Estimate:
+        check_finite(self.problem.measurement, "data", self.first_row)
+        return estimate_offsets(self.problem, self.strength)
+
+    def delayed_estimate(self) -> Any:
+        """Return the same as a task of Dask's, to which the lazy arrays are arguments."""
+        delayed = import_extra("dask", "dask").delayed
+        measurement = self.problem.measurement
+        task = partial(_estimate_with, self.with_arrays(None, None))
+        return delayed(task, pure=False)(measurement.data, measurement.ray_weights)
+
+
+def _estimate_with(band: _Band, data: NDArray, ray_weights: NDArray | None) -> Estimate:
+    return band.with_arrays(data, ray_weights).estimate()
 
 
 def remove_rings(
@@ -108,19 +124,19 @@ def remove_rings(
     """
     engine = engine_of(A)
     strength = positive_float(strength, "strength")
-    values, weights = read_data(engine, data, ray_weights)
-    jobs = _jobs(engine, values, weights, strength)
-    with ticks(progress, len(jobs)) as tick:
-        if hasattr(values, "dask"):
-            dask = import_extra("dask", "dask")
-            tasks = [dask.delayed(job.run)(*job.arguments(values, weights)) for job in jobs]
-            estimates = list(dask.compute(*tasks))
-        else:
-            estimates = []
-            for job in jobs:
-                estimates.append(job.run(*job.arguments(values, weights)))
+    measurement = read_measurement(engine, data, ray_weights)
+    bands = _bands(engine, measurement, strength)
+    if measurement.is_on_dask:
+        with ticks(progress, 1):
+            tasks = [band.delayed_estimate() for band in bands]
+            estimates = list(import_extra("dask", "dask").compute(*tasks))
+    else:
+        estimates = []
+        with ticks(progress, measurement.data[0].size) as tick:
+            for band in bands:
+                estimates.append(band.estimate())
                 if tick is not None:
-                    tick(1)
+                    tick(estimates[-1].offsets.size)
     if any(estimate.is_doubtful for estimate in estimates):
         warn(
             "Could not tell the stripes from a round object on the rotation axis, so that object "
@@ -128,56 +144,55 @@ def remove_rings(
             ScanWarning,
         )
     frame = np.concatenate([estimate.offsets for estimate in estimates], axis=-1)
-    frame = frame.astype(np.result_type(values.dtype, "float32"))
-    corrected = (values - frame).reshape(engine.setup.range.shape)
-    if may_be_masked(data):
-        masked = import_extra("dask.array", "dask").ma if hasattr(corrected, "dask") else np.ma
-        return masked.masked_array(corrected, split_mask(data)[1])
-    return corrected
+    frame = frame.astype(np.result_type(measurement.data.dtype, "float32"))
+    return like_given(measurement.data - frame, data, engine)
 
 
-def _jobs(engine: Engine, data: Any, weights: Any, strength: float) -> list[_Job]:
+def _bands(engine: Engine, measurement: Measurement, strength: float) -> Iterator[_Band]:
     """Cut a scan into bands of rows that cover the detector, each with some of the views."""
     image = engine.image
-    margins = margins_for(image, engine.rays, data, weights)
-    options = replace(engine.options, dtype="float32")
-    if options.period:
-        options = replace(options, period=period_of(enlarged(image, margins), engine.scan))
-    views = _thinned(0, len(data))
+    margins = margins_for(image, measurement)
+    options = replace(options_with(engine, margins), dtype="float32")
 
-    def job(grid: Grid, rays: Rays, *index: slice) -> _Job:
-        piece = Piece(image=grid, margins=margins, rays=rays, options=options, strength=strength)
-        return _Job(piece, index)
+    def band(grid: Grid, part: Measurement, first_row: int = 0) -> _Band:
+        problem = Problem(
+            image=grid,
+            measurement=part if measurement.is_on_dask else part.loaded(),
+            options=options,
+            weight=math.nan,
+            nonnegative=False,  # the stripes in the air have both signs, and so may the object
+            margins=margins,
+        )
+        return _Band(problem, first_row, strength)
 
-    def band_of(rows: slice) -> Rays:
-        return replace(engine.rays.take(views), bins=engine.rays.bins.cut(rows))
-
-    if len(image.shape) == 2:
-        return [job(image, engine.rays.take(views), views, ALL)]
-    rows = data.shape[2]
     slices = max(LARGEST_PIECE // math.prod(image.shape[:2]), FEWEST_ROWS)
+    if len(image.shape) == 2 or slices >= image.shape[2]:
+        yield band(image, _thinned(measurement))
+        return
+    height = measurement.data.shape[2]
     if engine.table.slices:
-        return [job(image.cut(band), band_of(band), views, ALL, band) for band in cut(rows, slices)]
-    if slices >= image.shape[2]:
-        return [job(image, engine.rays.take(views), views, ALL, ALL)]
+        for rows in cut(height, slices):
+            yield band(image.cut(rows), _thinned(measurement, ALL, rows), rows.start)
+        return
 
     # The margins along the axis become a part of the volume, from which the pieces are cut.
     volume = enlarged(image, margins * [[0], [0], [1]])
     margins[2] = 0
     first = (volume.shape[2] - slices) // 2
     middle = window_of(volume.cut(slice(first, first + slices)), engine.rays)
-    height = rows
+    band_height = height
     if middle is not None:  # of a helix, only the views that see the middle are used
-        views = _thinned(int(middle.views[0]), int(middle.views[-1]) + 1)
-        height = max(middle.rows.stop - middle.rows.start, FEWEST_ROWS)
-    jobs = []
-    for band in cut(rows, height):
+        sees_middle = np.isin(np.arange(len(measurement.data)), middle.views)
+        if measurement.view_weights[sees_middle].any():
+            measurement = measurement.weighted(sees_middle[:, None, None])
+        band_height = max(middle.rows.stop - middle.rows.start, FEWEST_ROWS)
+    for rows in cut(height, band_height):
         grid = volume
-        rays = band_of(band)
-        if height < rows:
-            grid, rays = _in_source_plane(grid, rays)
-        jobs.append(job(_crossed_part(grid, rays), rays, views, ALL, band))
-    return jobs
+        part = _thinned(measurement, ALL, rows)
+        if band_height < height:
+            grid, rays = _in_source_plane(grid, part.rays)
+            part = replace(part, rays=rays)
+        yield band(_crossed_part(grid, part.rays), part, rows.start)
 
 
 def _in_source_plane(volume: Grid, rays: Rays) -> tuple[Grid, Rays]:
@@ -186,9 +201,9 @@ def _in_source_plane(volume: Grid, rays: Rays) -> tuple[Grid, Rays]:
     Tilted rays cross many more slices than level ones, but see nearly the same as level ones would
     of another object, as in Feldkamp's approximation. The stripes do not depend on that object.
     """
-    if rays.source is None or np.ptp(rays.source[:, 2]) > volume.step[2]:
-        return volume, rays
     upward = np.array([0.0, 0.0, 1.0])
+    if rays.source is None or not is_circular(rays, about=upward):
+        return volume, rays
     height = rays.source[:, 2].mean()
     volume = replace(volume, first=volume.first + (height - volume.middle[2]) * upward)
     return volume, replace(rays, origin=rays.origin + (height - rays.middle[:, 2].mean()) * upward)
@@ -206,5 +221,7 @@ def _crossed_part(volume: Grid, rays: Rays) -> Grid:
     return volume.cut(slice(start, stop))
 
 
-def _thinned(start: int, stop: int) -> slice:
-    return slice(start, stop, max((stop - start) // ENOUGH_VIEWS, 1))
+def _thinned(measurement: Measurement, *bins: slice) -> Measurement:
+    views = round(measurement.distinct_views)
+    stride = views // ENOUGH_VIEWS
+    return measurement.thinned(-(-views // stride) if stride > 1 else len(measurement.data), *bins)

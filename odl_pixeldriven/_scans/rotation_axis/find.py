@@ -6,9 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._arguments import positive_float
-from ..._compat import as_array, is_lazy, refuse_masked
+from ..._compat import as_array, is_lazy, split_mask
 from ..._messages import ScanWarning, warn
 from ..._projection.geometry.angles import read_angles
+from ..._projection.geometry.grid import Grid
+from ..._projection.geometry.rays import Rays
+from ..._solvers.measurement import Measurement
 from .bands import BANDS, BandedScan
 from .centre import FEWEST_VIEWS, Axis, AxisSearch, locate_axis
 from .estimate import FEWEST_BINS_BESIDE_AXIS
@@ -44,6 +47,7 @@ def find_axis(
     ----------
     sinogram : array_like
         Line integrals, of the shape (views, bins), or (views, bins, rows) with square bins.
+        The masked values of a masked array are left out.
     angles : array_like
         One angle per view, in any order.
     degrees : bool, optional
@@ -101,8 +105,8 @@ def find_axis(
     (45, True)
     """
     radians = read_angles(angles, degrees)
-    data = read_sinogram(sinogram, len(radians))
-    search = search_axis(data, radians, distance_in_bins(bin_width, src_radius, det_radius))
+    measurement = read_sinogram(sinogram, radians)
+    search = search_axis(measurement, radians, distance_in_bins(bin_width, src_radius, det_radius))
     if search.doubts:
         remedy = "check the angles, and compare the images for a few values"
         warn(f"{describe_doubts(search.doubts)}; {remedy}", ScanWarning)
@@ -126,54 +130,70 @@ def distance_in_bins(bin_width: Any, src_radius: Any, det_radius: Any) -> float:
     return (positive_float(src_radius, "src_radius") + to_detector) / width
 
 
-def read_sinogram(sinogram: Any, views: int) -> Any:
-    """Check a sinogram's shape and type, without reading a lazy one."""
-    refuse_masked(sinogram, "sinogram")
+def read_sinogram(sinogram: Any, angles: NDArray) -> Measurement:
+    """Check a sinogram without reading a lazy one. Its rays are parallel until more is known."""
+    sinogram, mask = split_mask(sinogram)
     data = sinogram if is_lazy(sinogram) else as_array(sinogram, "sinogram")
+    views = len(angles)
     has_views = data.ndim in (2, 3) and data.shape[0] == views
     if not (has_views and data.size and data.dtype.kind in "iuf"):
         raise ValueError(
             f"`sinogram` has the shape {data.shape} and the dtype {data.dtype}, for {views} "
             "angles; pass real numbers as (view, bin) or (view, bin, row)"
         )
-    return data
+    measurement = Measurement.of(_parallel_rays(angles, data.shape[1:]), data)
+    if mask is not None:
+        measurement = measurement.weighted(~mask)
+    if not measurement.order.size:
+        raise ValueError("`sinogram` is masked everywhere; unmask the rays that were measured")
+    return measurement
 
 
-def is_searchable(data: Any) -> bool:
+def _parallel_rays(angles: NDArray, shape: tuple[int, ...]) -> Rays:
+    ndim = len(shape) + 1
+    axes = np.zeros((len(angles), 2, 3))
+    axes[:, 0, 0], axes[:, 0, 1], axes[:, 1, 2] = np.cos(angles), np.sin(angles), 1
+    bins = Grid(np.zeros(ndim - 1), np.ones(ndim - 1), shape)
+    return Rays(np.zeros((len(angles), ndim)), axes[:, : ndim - 1, :ndim], bins)
+
+
+def is_searchable(measurement: Measurement) -> bool:
     """Tell whether a sinogram is large enough to search for its axis."""
-    return data.shape[0] >= FEWEST_VIEWS and data.shape[1] >= FEWEST_BINS
+    return len(measurement.order) >= FEWEST_VIEWS and measurement.data.shape[1] >= FEWEST_BINS
 
 
 def search_axis(
-    data: Any, angles: NDArray, distance: float, given_centre: float | None = None
+    measurement: Measurement, angles: NDArray, distance: float, given_centre: float | None = None
 ) -> AxisSearch:
     """Check a sinogram, which may be lazy, and locate its axis."""
-    if not is_searchable(data):
+    if not is_searchable(measurement):
         raise ValueError(
-            f"`sinogram` has the shape {data.shape}, too small to find the centre of rotation; it "
-            f"needs {FEWEST_VIEWS} views and {FEWEST_BINS} bins"
+            f"`sinogram` has the shape {measurement.data.shape}, too small to find the centre of "
+            f"rotation; it needs {FEWEST_VIEWS} views and {FEWEST_BINS} bins"
         )
     row_height = 1
-    if is_lazy(data) and data.ndim == 3:
-        data, row_height = _with_binned_rows(data)
-    data = np.atleast_3d(np.asarray(data))
+    if is_lazy(measurement.data) and measurement.data.ndim == 3:
+        measurement, row_height = _with_binned_rows(measurement)
+    measurement = measurement.loaded()
+    data = measurement.data
+    if not measurement.has_all_rays:
+        # Values that are interpolated from their neighbours say nothing of their own.
+        data = measurement.filled(measurement.order)
+        angles = angles[measurement.order]
     if not all(np.isfinite(view).all() for view in data):
-        raise ValueError("`sinogram` holds NaN or infinity; fill those bins from their neighbours")
-    return locate_axis(BandedScan(data, angles, distance, row_height), given_centre)
+        raise ValueError(
+            "`sinogram` holds NaN or infinity; mask those rays with `numpy.ma.masked_invalid`"
+        )
+    return locate_axis(BandedScan(np.atleast_3d(data), angles, distance, row_height), given_centre)
 
 
-def _with_binned_rows(data: Any) -> tuple[Any, int]:
+def _with_binned_rows(measurement: Measurement) -> tuple[Measurement, int]:
     """Bin the rows, dropping equally many at both ends so that the middle row stays in place."""
-    count = data.shape[2]
+    count = measurement.data.shape[2]
     factor = max(count // LAZY_ROWS, 1)
     if factor % 2 == 0 and count % 2 == 1:
         factor += 1
     rows = count // factor
     rows -= (count - rows * factor) % 2
     first = (count - rows * factor) // 2
-    kept = slice(first, first + rows * factor)
-    shape = data.shape[1], rows, factor
-    if hasattr(data, "dask"):
-        return data[..., kept].reshape(len(data), *shape).mean(axis=3), factor
-    views = (data[view, :, kept].reshape(shape).mean(axis=2) for view in range(data.shape[0]))
-    return np.stack(list(views)), factor
+    return measurement.binned(np.array([1, factor]), rim=first), factor

@@ -1,26 +1,27 @@
-"""Total variation with an unknown offset for each pixel of the detector. The method is our own.
+"""Least squares with an unknown offset for each pixel of the detector. The method is our own.
 
 The data are ``g = A x + s`` plus noise, where ``s`` is the same in all views. A ring in ``x``
-explains a stripe nearly as well as ``s`` does, so the priors decide: total variation for ``x``, and
-a Gaussian for ``s``, whose covariance ``K`` is relative to the variance of the noise in the mean
-view. At the minimiser, ``s = -K ȳ``, where ``ȳ`` is the mean of the dual variable over the views.
-Inserting this into the dual step of `primal_dual` gives its next value as the solution of
+explains a stripe nearly as well as ``s`` does, so the priors decide: that of ``x``, and a Gaussian
+for ``s``, whose covariance ``K`` is relative to the variance of the noise in the mean view. At the
+minimiser, ``s = -K ȳ``, where ``ȳ`` is the mean of the dual variable over all views. Inserting this
+into the dual step of `least_squares`, for a subset that has the share ``m`` of the weight, gives
+the change ``d`` of that subset's mean dual variable as the solution of
 
-    (Σ⁻¹ + 1 + K) ȳ' = Σ⁻¹ ȳ + r̄,
+    (Σ⁻¹ + 1 + m K) d = r̄ - K ȳ,
 
-for the mean residual ``r̄`` without offsets. That is one view, so conjugate gradients are cheap.
+where ``r̄`` is the subset's mean of ``A u - g - z - y``. That is one view, so conjugate gradients
+are cheap.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._projection.projectors import Projector
+from ..measurement import Views
+from ..primal_dual import Step
 from ..ramp import cosine_filtered
-from ..solver import Solver
-from ..tv.problem import Problem
+from .least_squares import LeastSquares
 
 #: Conjugate gradients start from their previous solution, so their errors do not add up. They need
 #: many iterations only for a very large covariance, which would magnify an unconverged solution.
@@ -45,70 +46,73 @@ class Covariance:
         return replace(self, spectrum=factor * self.spectrum, diagonal=factor * self.diagonal)
 
 
-class SolverWithOffsets(Solver):
-    """A solver that also estimates the `offsets`, in the unit of the data."""
+class WithOffsets:
+    """Another data term, with offsets added to the projections."""
 
-    def __init__(self, problem: Problem, projector: Projector, covariance: Covariance) -> None:
-        super().__init__(problem, projector)
+    def __init__(self, term: LeastSquares, covariance: Covariance) -> None:
+        self._term = term
         self.covariance = covariance
-        self.offsets = np.zeros(problem.data.shape[1:])
-        self._mean_dual = np.zeros(self.offsets.size)
+        weights = term.measurement.row_weights
+        totals = weights.sum(axis=0)
+        self._shares = np.divide(weights, totals, out=np.zeros_like(weights), where=totals > 0)
+        self._mean_dual = self._sum(slice(None), term.dual)
+        self._next_mean_dual = self._mean_dual
 
-    def spare_edges(self, height: float) -> None:
-        """Weaken the regularisation where the image's gradient exceeds `height`, in its own scale.
+    @property
+    def has_slack(self) -> bool:
+        """Whether the other term has a slack variable."""
+        return self._term.has_slack
 
-        This is a step of iterative reweighting toward a penalty that is bounded for large jumps.
-        """
-        x = self._in_memory_order(self.x)
-        squares = sum(np.diff(x, axis=n, append=x.take([-1], n)) ** 2 for n in range(3))
-        self._tv_weights = np.ascontiguousarray(1 / (1 + squares / height**2))
+    @property
+    def offsets(self) -> NDArray:
+        """The latest offsets, in the unit of the data."""
+        return -self._term.unit * self.covariance(self._next_mean_dual)
 
-    @cached_property
-    def _view_shares(self) -> NDArray:
-        weights = self._problem.weight_per_view
-        return (weights / weights.sum()).astype(self._problem.dtype)
+    def propose(self, views: Views, sinogram: NDArray, ramp: NDArray, step: Step) -> float:
+        """Replace the projections in `sinogram` by ``Δy``, and return ``⟨Δy, ramp⁻¹ Δy⟩``."""
+        term = self._term
+        residual = sinogram - term.data(views) - term.dual[views]
+        if term.slack is not None:
+            residual -= term.slack[views]
+        self._solve(self._sum(views, residual), self._shares[views].sum(axis=0), step.dual * ramp)
+        sinogram -= self.covariance(self._next_mean_dual).astype(sinogram.dtype)
+        return term.propose(views, sinogram, ramp, step)
 
-    @cached_property
-    def _mean_data(self) -> NDArray:
-        """The mean view of the scaled data. It is first used after `start` has fixed the margin."""
-        return self._mean_view(self._problem.valid_data(slice(None))) / self.method.image_scale
+    def accept(self, views: Views, change: NDArray, ramp: NDArray, step: Step) -> None:
+        """Update the other term, and the mean of its dual variable."""
+        self._term.accept(views, change, ramp, step)
+        self._mean_dual = self._mean_dual + step.relaxation * self._sum(views, change)
 
-    def _mean_view(self, sinogram: NDArray) -> NDArray:
-        return np.einsum("q,q...->...", self._view_shares, sinogram).astype(float)
+    def _sum(self, views: Views, sinogram: NDArray) -> NDArray:
+        """Return the part that some views add to the mean view."""
+        shares = self._shares[views].astype(sinogram.dtype)
+        return np.einsum("q...,q...->...", shares, sinogram).astype(float)
 
-    def _project_relaxed(self, iteration: int) -> None:
-        super()._project_relaxed(iteration)
-        method = self.method
-        residual = (self._mean_view(self._sinogram) - self._mean_data) / method.operator_scale
-        if method.has_slack:
-            residual -= self._mean_view(self._slack)
-        mean_dual = self._next_mean_dual(method.dual_step_sizes(iteration), residual)
-        offsets = -method.operator_scale * self.covariance(mean_dual)
-        self._sinogram += offsets.astype(self._sinogram.dtype)
-        self.offsets = offsets * method.image_scale
-
-    def _next_mean_dual(self, sigma: NDArray, residual: NDArray) -> NDArray:
+    def _solve(self, residual: NDArray, share: NDArray, sigma: NDArray) -> None:
+        """Find ``ȳ' = ȳ + m d``, given ``m r̄``."""
         from scipy.sparse.linalg import LinearOperator, cg  # not needed at start-up
+
+        # Rows may differ in their shares. The matrix does not couple rows, so it stays symmetric.
+        diagonal = 1 / sigma + 1
 
         def matrix(vector: NDArray) -> NDArray:
             view = vector.reshape(residual.shape)
-            return _filtered(view, 1 / sigma + 1) + self.covariance(view)
+            return _filtered(view, diagonal) + share * self.covariance(view)
 
         def preconditioner(vector: NDArray) -> NDArray:
-            view = vector.reshape(residual.shape)
-            return _filtered(view, 1 / (1 / sigma + 1 + self.covariance.spectrum))
+            response = 1 / (diagonal + share.mean() * self.covariance.spectrum)
+            return _filtered(vector.reshape(residual.shape), response)
 
         shape = residual.size, residual.size
-        right_side = _filtered(self._mean_view(self._dual), 1 / sigma) + residual
-        self._mean_dual, _ = cg(
+        solution, _ = cg(
             LinearOperator(shape, matrix, dtype=float),
-            right_side.ravel(),
-            self._mean_dual,
+            (_filtered(self._mean_dual, diagonal) + residual).ravel(),
+            self._next_mean_dual.ravel(),
             rtol=CG_TOLERANCE,
             maxiter=CG_ITERATIONS,
             M=LinearOperator(shape, preconditioner, dtype=float),
         )
-        return self._mean_dual.reshape(residual.shape)
+        self._next_mean_dual = solution.reshape(residual.shape)
 
 
 def _filtered(view: NDArray, response: NDArray) -> NDArray:

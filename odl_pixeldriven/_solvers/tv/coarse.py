@@ -17,8 +17,6 @@ from numpy.typing import NDArray
 
 from ..._projection.geometry.grid import Grid
 from ..._projection.geometry.table import Table
-from ..._projection.threads import by_rows
-from ..binning import binned_rays, weighted_binned
 from ..margin import enlarged
 from ..stopping import StoppingRule
 from .problem import Problem
@@ -39,8 +37,8 @@ RIM = 4
 WIDE_MARGIN = 1.5
 
 
-def coarsened(problem: Problem, table: Table, data_scale: float, threads: int) -> Problem | None:
-    """Return the problem on a coarser grid, its data divided by `data_scale`, if that pays."""
+def coarsened(problem: Problem, table: Table, threads: int) -> Problem | None:
+    """Return the problem on a coarser grid, if that pays."""
     image = problem.image
     is_planar = len(table.shape) == 2
     is_large = math.prod(problem.grid.shape) >= SMALLEST_IMAGE
@@ -54,31 +52,16 @@ def coarsened(problem: Problem, table: Table, data_scale: float, threads: int) -
     pixel_factors = np.where(is_coarsened, COARSENING, 1)
     grid = image.regridded(np.round(image.shape / pixel_factors).astype(int))
 
-    bins = np.array(problem.rays.bins.shape)
+    bins = np.array(problem.measurement.rays.bins.shape)
     bin_factors = np.ones(len(bins), int)
     for axis, bins_per_pixel in enumerate(table.steps.typical):
         wanted = pixel_factors[2 * axis] * bins_per_pixel + 0.5
         bin_factors[axis] = max(min(wanted, bins[axis] // FEWEST_ACROSS), 1)
-    rays = binned_rays(problem.rays, bin_factors)
-    data = np.empty((len(problem.data), *rays.bins.shape), problem.dtype)
-    weights = np.empty_like(data)
-
-    def bin_views(views: slice) -> None:
-        scaled = problem.valid_data(views) / data_scale
-        binned = weighted_binned(scaled, problem.ray_weights(views), bin_factors)
-        data[views], weights[views] = binned
-
-    by_rows(bin_views, problem.data, threads)
     return replace(
         problem,
         image=grid,
-        rays=rays,
+        measurement=problem.measurement.binned(bin_factors, threads),
         options=replace(problem.options, degree=0, area=True, period=None),
-        data=data,
-        ray_factors=[weights] if problem.ray_factors else [],
-        largest_ray_weight=1.0,
-        user_weights=None,
-        background=None,
         weight=problem.weight * _tv_factor(image) / _tv_factor(grid),
         margins=np.round(problem.margins / pixel_factors[:, None]).astype(int),
     )

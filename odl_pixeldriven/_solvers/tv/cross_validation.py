@@ -14,11 +14,11 @@ import numpy as np
 
 from ..._projection.geometry.grid import Grid
 from ..._projection.projectors import make_projector
-from ..primal_dual import MOST_SWEEPS, SWEEP_COST
+from ..measurement import Measurement
 from ..ramp import cosine_filtered
-from ..solver import Solver
 from ..stopping import StoppingRule
-from .problem import Problem
+from .in_memory import set_up
+from .problem import MOST_SWEEPS, SWEEP_COST, Problem
 
 #: The cost of an iteration, in pixels times views, up to which the search takes about a second at
 #: most. Larger scans sample their objects better, so the fitted rule seldom misses them by much.
@@ -35,32 +35,37 @@ GAIN_OF_SMALLER_WEIGHT = 0.09
 STOPPING = StoppingRule(iterations=60, tolerance=0.01)
 
 
-def is_small(image: Grid, views: int) -> bool:
+def is_small(image: Grid, measurement: Measurement) -> bool:
     """Tell whether cross-validation is quick enough."""
+    views = len(measurement.order)
     return math.prod(image.shape) * (views + MOST_SWEEPS * SWEEP_COST) <= LARGEST_COST
 
 
 def cross_validated(problem: Problem) -> float:
     """Return the weight near the problem's own that predicts held-out views best."""
-    held_out = np.flatnonzero(problem.weight_per_view)[HOLD_OUT_PERIOD // 2 :: HOLD_OUT_PERIOD]
-    if len(held_out) < FEWEST_HELD_OUT or not is_small(problem.grid, len(problem.data)):
+    measurement = problem.measurement
+    held_out = measurement.spread_views()[HOLD_OUT_PERIOD // 2 :: HOLD_OUT_PERIOD]
+    if len(held_out) < FEWEST_HELD_OUT or not is_small(problem.grid, measurement):
         return problem.weight
-    is_fitted = np.ones((len(problem.data),) + (1,) * (problem.data.ndim - 1))
-    is_fitted[held_out] = 0
-    fitted = replace(problem, view_weights=[*problem.view_weights, is_fitted])
-    solver = Solver(fitted, make_projector(problem.image, problem.rays, problem.options))
-    if not all(solver.norms):
-        return problem.weight
-    solver.start()
-    data = problem.valid_data(slice(None))[held_out]
-    root_weights = np.sqrt(np.broadcast_to(problem.ray_weights(), problem.data.shape)[held_out])
-    root_ramp = np.sqrt(1 + np.arange(data.shape[1]))
+    fitted = measurement.take(
+        np.flatnonzero(~np.isin(measurement.ranks, measurement.ranks[held_out]))
+    )
+    projector = make_projector(problem.image, fitted.rays, problem.options)
+    test = measurement.with_repeats_of(held_out).merged()
+    test_projector = make_projector(problem.grid, test.rays, problem.options)
+    root_weights = np.sqrt(test.relative_weights() * (test.row_weights > 0))
+    root_ramp = np.sqrt(1 + np.arange(test.data.shape[1]))
 
     @cache
     def score(steps: int) -> float:
-        solver.restart(problem.weight * STEP**steps)
-        solver.run(STOPPING)
-        residual = (solver.projections()[held_out] - data) * root_weights
+        trial = replace(problem, measurement=fitted, weight=problem.weight * STEP**steps)
+        minimisation = set_up(trial, projector)
+        if minimisation is None:
+            return abs(steps)
+        minimisation.run(STOPPING)
+        predicted = np.empty(test.data.shape, problem.dtype)
+        test_projector.forward(minimisation.solver.x, predicted)
+        residual = (predicted - test.values() / minimisation.norms.image_scale) * root_weights
         residual -= residual.mean(axis=0)
         squares = np.square(cosine_filtered(residual, root_ramp), dtype=float).sum()
         return math.log(max(squares, 1e-300)) / 2 + GAIN_OF_SMALLER_WEIGHT * max(-steps, 0)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._messages import ScanWarning, warn
 from ..margin import margins_for
-from .problem import Norms, Problem
+from ..stopping import History, StoppingRule
+from .problem import Problem
 from .weight import relative_noise
 
 #: The attenuation of whatever lies outside the image piles up in its outermost pixels. A face shows
@@ -38,7 +39,7 @@ def _warn_if_truncated(problem: Problem, scaled_image: Any) -> bool:
         bright = faces > np.maximum(FACE_CONTRAST * interior, FACE_LEVEL)
         if not bright.any():
             continue
-        margins = margins_for(problem.image, problem.rays, problem.data, problem.user_weights)
+        margins = margins_for(problem.image, problem.measurement)
         if margins[axis, bright].any():
             warn(
                 f"The object reaches past the image along axis {axis}, and this truncation makes "
@@ -49,14 +50,13 @@ def _warn_if_truncated(problem: Problem, scaled_image: Any) -> bool:
     return False
 
 
-def _warn_if_unexplained(problem: Problem, norms: Norms, residual_norm: float) -> None:
+def _warn_if_unexplained(problem: Problem, relative_residual: float) -> None:
     """Warn if the final residual is far larger than the noise and the regularisation explain."""
-    relative_residual = residual_norm / norms.data
     pixels = np.median(problem.image.shape)
     explained = MODEL_ERROR + REGULARISATION_BIAS * math.sqrt(problem.weight / pixels)
     if relative_residual <= explained:
         return
-    noise = relative_noise(problem.data, problem.user_weights)
+    noise = relative_noise(problem.measurement)
     if relative_residual > math.hypot(explained, NOISE_ALLOWANCE * noise):
         remedy = "`check_scan` names the likely cause"
         if problem.nonnegative:
@@ -68,11 +68,16 @@ def _warn_if_unexplained(problem: Problem, norms: Norms, residual_norm: float) -
         )
 
 
+def warn_unless_converged(stopping: StoppingRule, history: History) -> None:
+    """Warn if the iterations ran out."""
+    remedy = "allow more iterations with `steps`, or pass a larger `weight`, which converges sooner"
+    stopping.warn_unless_met(history, "reconstruct_tv", remedy)
+
+
 def warn_of_faults(
     problem: Problem,
-    norms: Norms,
     scaled_image: Any,
-    residual_norm: float,
+    relative_residual: float,
     has_settled: bool,
     has_margin: bool,
 ) -> None:
@@ -82,4 +87,4 @@ def warn_of_faults(
     """
     is_truncated = not has_margin and _warn_if_truncated(problem, scaled_image)
     if not is_truncated and has_settled:
-        _warn_if_unexplained(problem, norms, residual_norm)
+        _warn_if_unexplained(problem, relative_residual)

@@ -1,20 +1,36 @@
-"""The objective of a TV reconstruction, for the solvers in memory and on Dask alike."""
+"""The objective of a TV reconstruction, for the solvers in memory and on Dask alike.
+
+The solvers work in variables that are scaled so that the image's values and the norm of ``A`` are
+near 1. There the objective is ``½ ‖A x - g‖²_w + (weight / pixels) Σ |∇x|``.
+"""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._operators.norm import inner
 from ..._projection.geometry.grid import Grid
-from ..._projection.geometry.rays import Rays
-from ..._projection.geometry.steps import Steps
 from ..._projection.projectors import Options
-from ..._projection.projectors.arrays import Factors, part
 from ..margin import enlarged
-from ..primal_dual import PrimalDual, times_view_weights
-from ..ramp import ramp_response
+from ..measurement import Measurement
+from ..priors.total_variation import TotalVariation
+from ..priors.variation_kernel import VectorField
+
+#: A denoising sweep costs as much as projecting this many views.
+SWEEP_COST = 16
+#: Sweeps per iteration. Fewer slow down the convergence, and more no longer speed it up.
+FEWEST_SWEEPS = 4
+MOST_SWEEPS = 6
+#: The smallest even number, since every subset repeats them.
+SWEEPS_PER_SUBSET = 2
+#: A larger weight, or a finer axis, flattens wider regions, across which the sweeps must reach. So
+#: beyond this weight they grow with its root, by up to this factor.
+ORDINARY_WEIGHT = 2.0
+LARGEST_SWEEP_FACTOR = 4
 
 
 class Norms(NamedTuple):
@@ -23,25 +39,64 @@ class Norms(NamedTuple):
     ones: float  #: of the projections of an image of ones
     data: float
 
+    @property
+    def image_scale(self) -> float:
+        """The value of the constant image whose projections match the data's norm."""
+        return self.data / self.ones
+
+    def operator_scale(self, image: Grid) -> float:
+        """Return approximately the norm of A, whose leading singular vector is nearly constant."""
+        return self.ones / math.sqrt(math.prod(image.shape))
+
+    def data_scale(self, image: Grid) -> float:
+        """Return the unit of the scaled data."""
+        return self.image_scale * self.operator_scale(image)
+
+
+def squared_norms(measurement: Measurement, views: slice, of_ones: NDArray) -> NDArray:
+    """Return the squares of the `Norms` for some views, given the projections of ones."""
+    weights = [measurement.relative_weights(views), measurement.row_weights[views]]
+    return np.array([inner(x, x, weights) for x in (of_ones, measurement.values(views))])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regularisation:
+    """What the prior depends on. It is small enough to be sent with every task."""
+
+    image: Grid  #: without its margins
+    weight: float  #: as the user gives it
+    nonnegative: bool
+    sweeps: int
+
+    def prior(
+        self, dual: VectorField, axes: tuple[int, int, int], threads: int, swaps_axes: bool = False
+    ) -> TotalVariation:
+        """Return the prior for arrays that have the image's `axes` in that order in memory."""
+        image = self.image
+        weights = np.where(np.array(image.shape) > 1, np.median(image.step) / image.step, 0.0)
+        return TotalVariation(
+            weight=self.weight / float(np.median(image.shape)),
+            floor=0.0 if self.nonnegative else -np.inf,
+            axis_weights=np.pad(weights, (0, 3 - len(weights)))[list(axes)],
+            sweeps=self.sweeps,
+            dual=dual,
+            threads=threads,
+            swaps_axes=swaps_axes,
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """One objective. It refers to the user's arrays, and never changes or copies them."""
+    """One objective."""
 
     image: Grid  #: without its margins
-    rays: Rays
+    measurement: Measurement
     options: Options  #: how to project the image with its margins
-    data: Any  #: with one axis of views
-    view_weights: Factors = ()  #: the weights that are constant within each view
-    ray_factors: Factors = ()  #: the weights that vary within views
-    largest_ray_weight: float = 1.0  #: the product of the largest value of each of those
-    user_weights: Any = None  #: the one of all those factors that may hold zeros, if any
     weight: float  #: of the regularisation
     nonnegative: bool
     margins: NDArray  #: pixels before and after each axis
-    background: NDArray | None = None  #: the projections of a fixed part beyond those margins
 
-    @property
+    @cached_property
     def grid(self) -> Grid:
         """The image with its margins."""
         return enlarged(self.image, self.margins)
@@ -51,57 +106,16 @@ class Problem:
         """The working precision."""
         return self.options.dtype
 
-    @property
-    def weight_per_view(self) -> NDArray:
-        """The product of the `view_weights`, as one number for each view."""
-        return times_view_weights(np.ones(len(self.data)), self.view_weights)
-
-    def take(self, views: NDArray) -> "Problem":
-        """Return the objective of some of the views."""
-        return replace(
-            self,
-            rays=self.rays.take(views),
-            data=self.valid_data(views),
-            view_weights=[part(weights, views) for weights in self.view_weights],
-            ray_factors=[part(factor, views) for factor in self.ray_factors],
-            user_weights=None,
-            background=None,
-        )
-
-    def ray_weights(self, *index: slice | NDArray) -> NDArray:
-        """Return a part of the weights that vary within views, scaled to at most 1."""
-        scale = np.full((1,) * self.data.ndim, 1 / self.largest_ray_weight)
-        factors = (np.asarray(part(factor, *index)) for factor in self.ray_factors)
-        return math.prod(factors, start=scale).astype(self.dtype)
-
-    def valid_data(self, views: slice | NDArray) -> NDArray:
-        """Return some views of the data less the background, with zeros for the weight 0."""
-        data = self.data[views]
-        if self.background is not None:
-            data = data - self.background[views]
-        if self.user_weights is None:
-            return data
-        return np.where(part(self.user_weights, views) > 0, data, 0)
-
-    def operator_scale(self, norms: Norms) -> float:
-        """Return approximately the norm of A, whose leading singular vector is nearly constant."""
-        return norms.ones / math.sqrt(math.prod(self.image.shape))
-
-    def ramp(self, steps: Steps) -> NDArray:
-        """Return the frequency response of the preconditioner."""
-        views, bins = self.data.shape[:2]
-        return ramp_response(views, bins, max(self.grid.shape[:2]), float(steps.typical[0]))
-
-    def method(self, norms: Norms, ramp: NDArray, eigenvalue: float) -> PrimalDual:
-        """Return the iteration that solves this problem."""
-        return PrimalDual(
+    def regularisation(self, subsets: int) -> Regularisation:
+        """Return the prior's settings for so many subsets of the views."""
+        affordable = len(self.measurement.order) // SWEEP_COST
+        sweeps = min(max(affordable, FEWEST_SWEEPS), MOST_SWEEPS)
+        sweeps = sweeps if subsets == 1 else SWEEPS_PER_SUBSET
+        strength = self.weight * np.median(self.image.step) / self.image.step.min()
+        factor = np.clip(math.sqrt(strength / ORDINARY_WEIGHT), 1, LARGEST_SWEEP_FACTOR)
+        return Regularisation(
             image=self.image,
             weight=self.weight,
-            lower_bound=0.0 if self.nonnegative else -np.inf,
-            image_scale=norms.data / norms.ones,
-            operator_scale=self.operator_scale(norms),
-            ramp=ramp,
-            eigenvalue=eigenvalue,
-            views=len(self.data),
-            has_slack=bool(self.ray_factors),
+            nonnegative=self.nonnegative,
+            sweeps=int(sweeps * factor) // 2 * 2,
         )

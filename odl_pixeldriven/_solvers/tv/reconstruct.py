@@ -1,18 +1,22 @@
 """`reconstruct_tv` and `tv_weight`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from ..._compat import Image, as_numpy, is_lazy
-from ..._operators.data import read_data
+from ..._operators.engine import Engine
 from ..._operators.lookup import engine_of
 from ..._projection.progress import Progress, ticks
-from ..schedule import SubsetSolver
-from ..solver import require_memory
-from .diagnosis import warn_of_faults
-from .settings import automatic_weight, problem_for, read_settings
+from ..._projection.threads import Tick
+from ..margin import margins_for
+from ..reading import read_measurement
+from .diagnosis import warn_of_faults, warn_unless_converged
+from .in_memory import ScaledImage, require_memory, set_up
+from .problem import Problem
+from .settings import Settings, automatic_weight, problem_for, read_settings
 
 
 def reconstruct_tv(
@@ -126,9 +130,12 @@ def reconstruct_tv(
     (1.0, 0.0)
     """
     engine = engine_of(A)
-    require_memory(engine.image.shape, engine.flat_shape, engine.dtype, with_data=is_lazy(data))
+    sinograms_to_read = int(is_lazy(data))
+    require_memory(engine.image.shape, engine.flat_shape, engine.dtype, sinograms_to_read)
     data, ray_weights, x0 = (_computed(x) for x in (data, ray_weights, x0))
-    data, ray_weights = read_data(engine, data, ray_weights)
+    measurement = read_measurement(engine, data, ray_weights)
+    if measurement.ray_weights is not None:  # for the slack variable
+        require_memory(engine.image.shape, engine.flat_shape, engine.dtype, 1)
     settings = read_settings(
         engine,
         weight=weight,
@@ -139,27 +146,51 @@ def reconstruct_tv(
         x0=x0,
         callback=callback,
     )
-    problem = problem_for(engine, data, ray_weights, settings)
-    space = engine.setup.domain
+    problem = problem_for(engine, measurement, settings)
+    with ticks(progress, 1.0) as tick:
+        outcome = _minimise(engine, problem, settings, tick)
+    if outcome is None:  # the data are all zero, or no ray meets the image
+        return engine.setup.domain.zero()
+    image = _as_element(engine, outcome.image)
+    warn_of_faults(
+        problem,
+        outcome.image.values,
+        outcome.relative_residual,
+        outcome.has_settled,
+        margin is not None,
+    )
+    return image
 
-    def current_image() -> Any:
-        element = space.element()
-        solver.write_image(as_numpy(element))
-        return element
+
+class _Outcome(NamedTuple):
+    """What is kept of a minimisation, whose other variables make room for the result."""
+
+    image: ScaledImage
+    relative_residual: float
+    has_settled: bool
+
+
+def _minimise(engine: Engine, problem: Problem, settings: Settings, tick: Tick) -> _Outcome | None:
+    minimisation = set_up(
+        problem, engine.projector, settings.x0, from_coarse_grid=True, by_subsets=True
+    )
+    if minimisation is None:
+        return None
 
     def call_back() -> None:
-        if callback is not None:
-            callback(current_image())
+        if settings.callback is not None:
+            settings.callback(_as_element(engine, minimisation.image))
 
-    with ticks(progress, 1.0) as tick:
-        solver = SubsetSolver(problem, engine.projector)
-        if not all(solver.norms):  # the data are all zero, or no ray meets the image
-            return space.zero()
-        solver.start(settings.x0, from_coarse_grid=True)
-        solver.run(settings.stopping, call_back, tick)
-    outcome = solver.x, solver.residual_norm, len(solver.updates) >= solver.fewest_iterations
-    warn_of_faults(problem, solver.norms, *outcome, has_margin=margin is not None)
-    return current_image()
+    minimisation.run(settings.stopping, call_back, tick)
+    warn_unless_converged(settings.stopping, minimisation.solver.history)
+    has_settled = len(minimisation.solver.history) >= minimisation.fewest_iterations
+    return _Outcome(minimisation.image, minimisation.relative_residual, has_settled)
+
+
+def _as_element(engine: Engine, image: ScaledImage) -> Any:
+    element = engine.setup.domain.element()
+    image.write(as_numpy(element))
+    return element
 
 
 def tv_weight(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> float:
@@ -194,7 +225,8 @@ def tv_weight(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> flo
     True
     """
     engine = engine_of(A)
-    return automatic_weight(engine, *read_data(engine, data, ray_weights))
+    measurement = read_measurement(engine, data, ray_weights)
+    return automatic_weight(engine, measurement, partial(margins_for, engine.image, measurement))
 
 
 def _computed(array: Any) -> Any:

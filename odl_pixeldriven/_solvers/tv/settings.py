@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._arguments import check_choice, positive_float
-from ..._operators.data import real_array
 from ..._operators.engine import Engine
-from ..._projection.projectors import period_of
+from ..._projection.projectors import Options, period_of
 from ..margin import enlarged, margins_for
+from ..measurement import Measurement
+from ..reading import real_array
 from ..stopping import StoppingRule
 from .cross_validation import cross_validated, is_small
 from .problem import Problem
@@ -32,7 +34,6 @@ class Settings:
     stopping: StoppingRule
     x0: Any
     callback: Callable[[Any], object] | None
-    always_slack: bool = False  #: for any `ray_weights`, as in a store of format 1
 
 
 def read_settings(
@@ -67,55 +68,49 @@ def read_settings(
     )
 
 
-def problem_for(engine: Engine, data: Any, ray_weights: Any, settings: Settings) -> Problem:
+def problem_for(engine: Engine, measurement: Measurement, settings: Settings) -> Problem:
     """Return the objective, with the settings that are "auto" worked out from the data."""
+    margins_of_data = cache(lambda: margins_for(engine.image, measurement))
     weight = settings.weight
     if isinstance(weight, str):
-        weight = automatic_weight(engine, data, ray_weights)
-    margins = settings.margins
-    if isinstance(margins, str):
-        margins = margins_for(engine.image, engine.rays, data, ray_weights)
-    options = engine.options
-    if options.period:
-        options = replace(options, period=period_of(enlarged(engine.image, margins), engine.scan))
-
-    factors = [engine.by_view(factor) for factor in engine.sinogram_weights[1:]]
-    view_weights = [factor for factor in factors if factor[0].size == 1]
-    ray_factors = [factor for factor in factors if factor[0].size > 1]
-    if ray_weights is not None:
-        # Weights per view need no slack variable, which would slow down the convergence.
-        if math.prod(ray_weights.shape[1:]) == 1 and not settings.always_slack:
-            view_weights.append(np.asarray(ray_weights / ray_weights.max(), float))
-        else:
-            ray_factors.append(ray_weights)
+        weight = automatic_weight(engine, measurement, margins_of_data)
+    margins = margins_of_data() if isinstance(settings.margins, str) else settings.margins
     return Problem(
         image=engine.image,
-        rays=engine.rays,
-        options=options,
-        data=data,
-        view_weights=view_weights,
-        user_weights=ray_weights,
-        ray_factors=ray_factors,
-        largest_ray_weight=math.prod(float(factor.max()) for factor in ray_factors),
+        measurement=measurement,
+        options=options_with(engine, margins),
         weight=weight,
         nonnegative=settings.nonnegative,
         margins=margins,
     )
 
 
-def automatic_weight(engine: Engine, data: Any, ray_weights: Any) -> float:
+def options_with(engine: Engine, margins: NDArray) -> Options:
+    """Return how to project the operator's image with some margins."""
+    if not engine.options.period:
+        return engine.options
+    return replace(engine.options, period=period_of(enlarged(engine.image, margins), engine.scan))
+
+
+def automatic_weight(
+    engine: Engine, measurement: Measurement, margins_of_data: Callable[[], NDArray]
+) -> float:
     """Return the weight of the fitted rule, corrected by cross-validation if the scan is small."""
-    weight = fitted_weight(engine.image, engine.rays, data, ray_weights)
-    if not is_small(engine.image, len(data)):
+    weight = fitted_weight(engine.image, measurement)
+    if not is_small(engine.image, measurement):
         return weight
-    data = np.asarray(data)
-    ray_weights = None if ray_weights is None else np.asarray(ray_weights)
-    data = data if ray_weights is None else np.where(ray_weights > 0, data, 0)
-    total = data.sum(dtype=float)
-    has_one_sign = abs(total) > ONE_SIGN * np.abs(data).sum(dtype=float)
-    settings = read_settings(engine, weight=weight, margin="auto", nonnegative=has_one_sign)
-    data = data * math.copysign(1, total)
-    return cross_validated(problem_for(engine, data, ray_weights, settings))
+    measurement, _ = measurement.take(measurement.order).loaded().normalised()
+    total = measurement.data.sum(dtype=float)
+    margins = margins_of_data()
+    problem = Problem(
+        image=engine.image,
+        measurement=measurement.with_data(measurement.data * math.copysign(1, total)),
+        options=options_with(engine, margins),
+        weight=weight,
+        nonnegative=bool(abs(total) > ONE_SIGN * np.abs(measurement.data).sum(dtype=float)),
+        margins=margins,
+    )
+    return cross_validated(problem)
 
 
 def _read_margin(margin: Any, engine: Engine) -> NDArray | str:

@@ -8,15 +8,14 @@ solver converge on a truncated scan.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._projection.geometry.grid import Grid
-from ..._projection.geometry.rays import Rays
-from ..._scans.stripes import levels_of, sample_of
 from ..binning import binned
+from ..measurement import Measurement
 from ..noise import estimate_noise
 
 #: The sample: runs of neighbouring views, the views in each, and the most rows.
@@ -72,9 +71,9 @@ TRUNCATION_FACTOR = 0.3
 EDGE_FACTOR = 0.008
 
 
-def fitted_weight(image: Grid, rays: Rays, data: Any, weights: Any) -> float:
+def fitted_weight(image: Grid, measurement: Measurement) -> float:
     """Return the weight whose image is likely to be nearest to the object."""
-    features = features_of(image, rays, data, weights)
+    features = features_of(image, measurement)
     fitted = MEASURED_FACTOR * float(weight_for(np.array(features), COEFFICIENTS))
     for_edges = EDGE_FACTOR * features.sparsity**3
     return math.hypot(fitted, for_edges, TRUNCATION_FACTOR * features.truncation**2)
@@ -86,17 +85,16 @@ def weight_for(features: NDArray, coefficients: NDArray) -> NDArray:
     return np.linalg.norm(terms, axis=-1)
 
 
-def features_of(image: Grid, rays: Rays, data: Any, weights: Any) -> Features:
+def features_of(image: Grid, measurement: Measurement) -> Features:
     """Measure a sample of the data. Rays without weight are left out."""
-    views, bins = data.shape[:2]
+    views = measurement.distinct_views
+    bins = measurement.data.shape[1]
     pixels = float(np.median(image.shape))
-    runs = _sample_runs(data, weights)
-    finite = runs[np.isfinite(runs)]
-    if finite.any():
-        runs /= np.sqrt(np.mean(finite**2))
+    spread = measurement.spread_views()
+    runs = _sample_runs(measurement, spread)
 
     white_noise = max(estimate_noise(runs, {1: min(1, runs.shape[1] - 1), 2: 4}), SMALLEST_NOISE)
-    noise = max(white_noise, _low_frequency_noise(runs, rays.heading))
+    noise = max(white_noise, _low_frequency_noise(runs, measurement.rays.heading[spread]))
     fine_detail, sparsity = _detail(runs, max(round(bins / FINE_DETAIL_BINS), 2), noise)
     coarse_detail, _ = _detail(runs, max(round(bins / COARSE_DETAIL_BINS), 2), noise)
     ends = np.nan_to_num(np.moveaxis(runs[:, :, [0, -1]], 2, 0)).reshape(2, -1).mean(axis=1)
@@ -113,28 +111,33 @@ def features_of(image: Grid, rays: Rays, data: Any, weights: Any) -> Features:
     )
 
 
-def relative_noise(data: Any, weights: Any) -> float:
+def relative_noise(measurement: Measurement) -> float:
     """Return the level of the noise, as a fraction of the data's root mean square."""
-    sample = sample_of(data, weights)
-    size = np.sqrt(np.nanmean(sample**2))
-    return levels_of(sample).noise / float(size) if size > 0 else 0.0
+    runs = _sample_runs(measurement, measurement.spread_views())
+    return estimate_noise(runs, {1: min(1, runs.shape[1] - 1), 2: 4})
 
 
-def _sample_runs(data: Any, weights: Any) -> NDArray:
-    """Return runs of views as (run, view, bin, ...), with NaN for rays without weight."""
-    views = len(data)
-    length = min(RUN_LENGTH, views)
-    starts = np.unique(np.linspace(0, views - length, min(RUNS, views // length)).astype(int))
-    chosen = (starts[:, None] + np.arange(length)).ravel()
-    rows = (..., slice(None, None, -(-data.shape[2] // MOST_ROWS))) if data.ndim == 3 else (...,)
-    sample = np.asarray(data[rows][chosen], float)
-    if weights is not None:
-        sample[np.asarray(np.broadcast_to(weights, data.shape)[rows][chosen]) <= 0] = np.nan
-    return sample.reshape(len(starts), length, *sample.shape[1:])
+def _sample_runs(measurement: Measurement, views: NDArray) -> NDArray:
+    """Return runs of some ordered views as (run, view, bin, ...), with a root mean square of 1.
+
+    Rays without weight are NaN.
+    """
+    length = min(RUN_LENGTH, len(views))
+    count = min(RUNS, len(views) // length)
+    starts = np.linspace(0, len(views) - length, count).astype(int)
+    chosen = views[starts[:, None] + np.arange(length)].ravel()
+    rows = [slice(None, None, -(-height // MOST_ROWS)) for height in measurement.data.shape[2:]]
+    sample = measurement.with_repeats_of(chosen, slice(None), *rows).merged()
+    values = sample.values(fill=np.nan).astype(float)
+    finite = values[np.isfinite(values)]
+    if finite.any():
+        largest = np.abs(finite).max()
+        values /= largest * np.sqrt(np.mean((finite / largest) ** 2))
+    return values.reshape(count, length, *values.shape[1:])
 
 
 def _with_merged_bins(runs: NDArray, factor: int) -> NDArray:
-    return binned(runs, np.array([1, min(factor, runs.shape[2])]))
+    return binned(runs, [1, min(factor, runs.shape[2])])
 
 
 def _low_frequency_noise(runs: NDArray, headings: NDArray) -> float:

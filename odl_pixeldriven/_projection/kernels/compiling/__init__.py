@@ -4,6 +4,6 @@
 and fall back to numba's public behaviour where a name has gone.
 """
 
-from .decorators import ZERO, inline, kernel
+from .decorators import ZERO, inline, kernel, summing_kernel
 
-__all__ = ["ZERO", "inline", "kernel"]
+__all__ = ["ZERO", "inline", "kernel", "summing_kernel"]

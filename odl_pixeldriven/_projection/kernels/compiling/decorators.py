@@ -47,9 +47,18 @@ def inline(function: F) -> F:
 
 def kernel(function: F) -> F:
     """Compile an entry point that releases the GIL and is cached on disk where possible."""
+    return _entry_point(function, _OPTIONS)
+
+
+def summing_kernel(function: F) -> F:
+    """Compile a `kernel` whose sums may be taken in any fixed order, and so in vectors."""
+    return _entry_point(function, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
+
+
+def _entry_point(function: F, options: dict[str, Any]) -> F:
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse_to_interpret)
-    dispatcher = numba.njit(nogil=True, pipeline_class=_KernelCompiler, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, pipeline_class=_KernelCompiler, **options)(function)
     enable_cache(dispatcher)
     return cast(F, dispatcher)
 

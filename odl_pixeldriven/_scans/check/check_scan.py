@@ -2,16 +2,19 @@
 
 from typing import Any
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from ..._operators.data import read_unchecked_data
+from ..._compat import is_lazy
 from ..._operators.engine import Engine
 from ..._operators.lookup import engine_of
 from ..._projection.geometry.poses import VectorGeometry
-from ..stripes import levels_of, sample_of
-from .coarse_scan import CoarseScan, coarse_scan_of
+from ..._solvers.measurement import Measurement
+from ..._solvers.reading import open_measurement
+from ..stripes import levels_of
 from .conventions import misread_sinogram
 from .diagnosis import Finding, diagnose
+from .fit import Fit, coarse_fit
 from .report import ScanReport
 
 #: With fewer views or bins than this, an image can explain nearly any data.
@@ -58,39 +61,54 @@ def check_scan(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> Sc
     [7]
     """
     engine = engine_of(A)
-    values, weights = read_unchecked_data(engine, data, ray_weights, "data")
-    if min(values.shape[:2]) < SMALLEST_SCAN:
+    measurement = open_measurement(engine, data, ray_weights, "data")
+    if not _is_checkable(measurement):
         raise ValueError(
-            f"`data` has the shape {values.shape}, too small to check; it needs {SMALLEST_SCAN} "
-            f"views of {SMALLEST_SCAN} bins"
+            f"`data` has the shape {measurement.data.shape}, too small to check; it needs "
+            f"{SMALLEST_SCAN} views of {SMALLEST_SCAN} bins that have a weight"
         )
-    scan = coarse_scan_of(engine, values, weights)
-    findings = _diagnose(engine, values, scan)
+    fit = coarse_fit(engine, measurement)
+    findings = _diagnose(engine, measurement, fit)
     figures: dict[str, Any] = {finding.kind: finding.figure for finding in findings}
-    levels = levels_of(sample_of(values, weights))
+    levels = levels_of(measurement)
     return ScanReport(
         findings={finding.kind: finding.message for finding in findings},
-        excess=scan.fit.excess,
+        excess=fit.excess,
         noise=levels.noise,
         stripes=levels.stripes,
         bad_views=figures.get("views", []),
         air_level=figures.get("air", 0.0),
         centre_shift=figures.get("centre", 0.0),
-        image=scan.fit.image,
-        residual=scan.fit.residual,
+        image=fit.image * fit.unit,
+        residual=fit.unit * _as_listed(fit, measurement),
     )
 
 
-def findings_for(engine: Engine, data: Any) -> dict[str, str]:
-    """Return only the `ScanReport.findings`, for data that are known to fit the operator."""
-    if min(data.shape[:2]) < SMALLEST_SCAN:
+def findings_for(engine: Engine, measurement: Measurement) -> dict[str, str]:
+    """Return only the `ScanReport.findings`. Zeros pass, as a stand-in for data to come."""
+    if not _is_checkable(measurement):
         return {}
-    findings = _diagnose(engine, data, coarse_scan_of(engine, data, None))
+    fit = coarse_fit(engine, measurement)
+    if fit.has_numbers and not fit.scan.data.any():
+        return {}
+    findings = _diagnose(engine, measurement, fit)
     return {finding.kind: finding.message for finding in findings}
 
 
-def _diagnose(engine: Engine, data: Any, scan: CoarseScan) -> list[Finding]:
+def _is_checkable(measurement: Measurement) -> bool:
+    return min(len(measurement.order), measurement.data.shape[1]) >= SMALLEST_SCAN
+
+
+def _as_listed(fit: Fit, measurement: Measurement) -> NDArray:
+    """Return the residual in the user's order: of all views, or of a lazy array's sample."""
+    numbers = np.sort(fit.scan.numbers) if is_lazy(measurement.data) else measurement.numbers
+    residual = np.zeros((len(numbers), *fit.residual.shape[1:]), fit.residual.dtype)
+    residual[np.searchsorted(numbers, fit.scan.numbers)] = fit.residual
+    return residual
+
+
+def _diagnose(engine: Engine, measurement: Measurement, fit: Fit) -> list[Finding]:
     geometry = engine.setup.geometry
     has_angles = geometry.motion_partition.ndim == 1 and not isinstance(geometry, VectorGeometry)
     angles = geometry.motion_grid.coord_vectors[0] if has_angles else None
-    return diagnose(scan, lambda: misread_sinogram(data, angles))
+    return diagnose(fit, lambda: misread_sinogram(measurement, angles))
