@@ -28,6 +28,9 @@ from ._scans.flat_field.counts import line_integrals
 from ._scans.rings.removal import remove_rings
 from ._scans.rotation_axis.centre import Axis as _Axis
 from ._scans.rotation_axis.find import find_axis
+from ._solvers.objectives.pdhg import Convergence as _Convergence
+from ._solvers.objectives.pdhg import pdhg
+from ._solvers.objectives.transmission import TransmissionLikelihood
 from ._solvers.tv.reconstruct import reconstruct_tv, tv_weight
 
 __version__ = "0.3.0"
@@ -40,6 +43,7 @@ __all__ = [
     "ResolutionWarning",
     "ScanReport",
     "ScanWarning",
+    "TransmissionLikelihood",
     "align",
     "as_linear_operator",
     "as_sparse_matrix",
@@ -52,6 +56,7 @@ __all__ = [
     "find_axis",
     "interval_weights",
     "line_integrals",
+    "pdhg",
     "reconstruct_tv",
     "remove_rings",
     "resolution_report",
@@ -68,8 +73,10 @@ _pickles.store_by_name(
         ResolutionWarning,
         ScanReport,
         ScanWarning,
+        TransmissionLikelihood,
         _Alignment,
         _Axis,
+        _Convergence,
         _Vectors,
     ]
 )

@@ -1,0 +1,1 @@
+"""`pdhg`: reading any objective of ODL's, and choosing the solver's parts for it."""

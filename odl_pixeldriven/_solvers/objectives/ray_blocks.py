@@ -1,0 +1,272 @@
+"""The summands whose operator gives sinograms, which get the ramp filter as their preconditioner.
+
+A summand is ``F(factor * K x + shift)``. The factor moves into the data term, so that the filter
+acts on the ray transform itself. Mistaking an operator for one costs speed, and never correctness.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import odl
+from numpy.typing import NDArray
+
+from ..._compat import as_numpy, element_of
+from ..._operators.lookup import engine_of, unwrapped
+from ..._operators.transform import Transform
+from ..._projection.geometry.grid import grid_of
+from ..._projection.geometry.rays import Rays
+from ..._projection.geometry.reading import rays_of
+from ..._projection.geometry.steps import steps_of
+from ..._projection.projectors.arrays import ALL, part
+from ..._projection.threads import by_rows
+from ..data_terms.least_squares import LeastSquares
+from ..data_terms.pointwise import Square
+from ..data_terms.proximal import ProximalOperator, Split
+from ..measurement import Measurement
+from ..ramp import ramp_response
+from ..solver import Block
+from ..visibility import FULLY_VISIBLE, redundancy_weights, visibility
+from .flat import Flat, FlatOperator, Proximal
+from .probing import minimum_and_curvature
+from .terms import Affine, Separable, Term, affine_form, rows_of, separable_form, transforms_in
+
+#: Sweeps for the proximal operator of an unknown functional behind factors that vary.
+FACTOR_SWEEPS = 4
+
+
+@dataclass(frozen=True)
+class RayTerm:
+    """A summand on its way to becoming a `Block`."""
+
+    term: Term
+    form: Affine
+    transform: Any  #: the first ray transform in it
+    rays: Rays
+    domain: Flat
+    start: NDArray
+    threads: int
+
+    @classmethod
+    def of(cls, term: Term, domain: Flat, start: NDArray, threads: int) -> "RayTerm | None":
+        """Return the summand, if it gives one sinogram, or several of the same shape."""
+        sinograms = Flat(term.operator.range)
+        transform = next(transforms_in(term.operator), None)
+        shapes = {each.space.shape for each in sinograms.components}
+        if transform is None or shapes != {transform.range.shape} or not sinograms.is_real:
+            return None
+        try:
+            is_ours = isinstance(unwrapped(transform), Transform)
+            rays = engine_of(transform).rays if is_ours else rays_of(transform.geometry)
+        except (TypeError, ValueError):  # only another back end knows this geometry
+            return None
+        found = cls(term, _form_of(term.operator), transform, rays, domain, start, threads)
+        needs_plain_step = found.separable is None and np.ptp(found.weights_in_rows) > 0
+        return None if needs_plain_step else found
+
+    @cached_property
+    def range(self) -> Flat:
+        """The space of the sinograms."""
+        return Flat(self.term.operator.range)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the sinograms, one after the other along one axis of views."""
+        return len(self.range.components) * len(self.rays.origin), *self.rays.bins.shape
+
+    @cached_property
+    def separable(self) -> Separable | None:
+        """The functional of ``K x``, if it is a known penalty of each ray."""
+        form = separable_form(self.term.functional) if len(self.range.components) == 1 else None
+        if form is None or form.groups or self.shape != self.transform.range.shape:
+            return None
+        return form.after(self.form.factor, self.form.shift)
+
+    @cached_property
+    def _weights(self) -> NDArray:
+        """The sinograms' inner product, divided by the largest weight of the image's."""
+        views = self.transform.range.shape[: -len(self.rays.bins.shape)]
+        bins = np.broadcast_shapes(*(c.weights.shape[len(views) :] for c in self.range.components))
+        parts = [np.broadcast_to(each.weights, views + bins) for each in self.range.components]
+        return np.reshape(parts, (-1, *bins)) / self.domain.largest_weight
+
+    @cached_property
+    def row_weights(self) -> NDArray:
+        """The part of those weights that commutes with the filter."""
+        return self._weights.max(axis=1, keepdims=True)
+
+    @cached_property
+    def weights_in_rows(self) -> NDArray:
+        """The rest of them."""
+        return self._weights / self.row_weights
+
+    @cached_property
+    def _backprojection(self) -> NDArray:
+        """That of random positive sinograms, which is near the leading singular vector."""
+        return FlatOperator(self.form.core, self.domain, self.range).adjoint_of_noise()
+
+    @cached_property
+    def has_data(self) -> NDArray:
+        """Which components of the image it depends on."""
+        return self.domain.occupied(self._backprojection)
+
+    @cached_property
+    def operator(self) -> FlatOperator:
+        """``K``, scaled to a norm of about 1."""
+        unscaled = FlatOperator(self.form.core, self.domain, self.range)
+        return replace(unscaled, scale=unscaled.norm_from(self._backprojection, iterations=1))
+
+    @cached_property
+    def ramp(self) -> NDArray:
+        """The preconditioner."""
+        image = grid_of(self.transform.domain.partition, "vol_space")
+        views = Measurement.of(self.rays, np.empty((len(self.rays.origin), 0))).distinct_views
+        bins_per_pixel = float(steps_of(image, self.rays).typical[0])
+        return ramp_response(views, self.shape[1], max(image.shape[:2]), bins_per_pixel)
+
+    def watch(self, weights: NDArray) -> None:
+        """Add its field of view to the pixels' `weights` in the stopping rule."""
+        transform = self.transform
+        view = np.broadcast_to(redundancy_weights(self.rays), transform.range.shape)
+        sensitivity = as_numpy(transform.adjoint(element_of(transform.range, view))).astype(float)
+        sensitivity /= sensitivity.max() or 1
+        seen = visibility(sensitivity, (sensitivity**2).sum() / (sensitivity.sum() or 1)).ravel()
+        for each, has_data in zip(self.domain.components, self.has_data, strict=True):
+            if has_data:
+                own = seen if each.space == transform.domain else FULLY_VISIBLE
+                weights[each.place] = np.maximum(weights[each.place], own)
+
+    # ---- The data term, as a function of the scaled ``K x``
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the data term is weighted least squares."""
+        return self.separable is not None and isinstance(self.separable.penalty, Square)
+
+    @cached_property
+    def curvature(self) -> float:
+        """The typical second derivative of the data term, or NaN if it shows none."""
+        if not self.is_quadratic:
+            return self._minimum[1]
+        return float(self._curvatures.max()) or math.nan
+
+    @cached_property
+    def _curvatures(self) -> NDArray:
+        """The second derivative of least squares, for each ray."""
+        assert self.separable is not None
+        factor = self._by_ray(self.separable.factor).astype(float) * self.operator.scale
+        return 2 * self.separable.weight * factor**2 * self.weights_in_rows
+
+    @cached_property
+    def _minimum(self) -> tuple[NDArray, float]:
+        return minimum_and_curvature(self._proximal, self._projections())
+
+    def block(self, unit: float) -> Block:
+        """Return the block of the objective divided by `unit`."""
+        sinogram = np.zeros(self.shape, self.start.dtype)
+        share = self.curvature / unit if math.isfinite(self.curvature) else 1.0
+        if self.is_quadratic:
+            squares = self._least_squares(share)
+            weights = squares.measurement.row_weights / self._weights
+            return Block(
+                replace(self.operator, dual_weights=weights), squares, ALL, self.ramp, sinogram
+            )
+        split = Split(
+            proximal=lambda values, step_size: self._proximal(values, step_size / unit),
+            row_weights=self.row_weights,
+            dual=np.zeros_like(sinogram),
+            slack=self._minimum[0],
+            threads=self.threads,
+        )
+        operator = replace(self.operator, dual_weights=1 / self.weights_in_rows)
+        return Block(operator, split, ALL, share * self.ramp, sinogram)
+
+    def _least_squares(self, share: float) -> LeastSquares:
+        assert self.separable is not None
+        factor, shift = map(self._by_ray, (self.separable.factor, self.separable.shift))
+        data = np.zeros(self.shape, self.start.dtype)
+        np.divide(-shift, factor, out=data, where=factor != 0)
+        measurement = Measurement.of(self.rays, data, self._curvatures)
+        row_weights = measurement.row_weights * self.row_weights * share
+        term = LeastSquares(
+            measurement=replace(measurement, row_weights=row_weights),
+            unit=self.operator.scale,
+            dual=np.zeros_like(data),
+            slack=None if measurement.ray_weights is None else np.zeros_like(data),
+            threads=self.threads,
+        )
+        if term.has_slack:
+            term.start_slack(self._projections() if self.start.any() else None)
+        return term
+
+    def _projections(self) -> NDArray:
+        out = np.zeros(self.shape, self.start.dtype)
+        if self.start.any():
+            self.operator.forward(self.start, out)
+        return out
+
+    def _by_ray(self, values: Any) -> NDArray:
+        return np.reshape(values, self.shape if np.ndim(values) else (1,) * len(self.shape))
+
+    @cached_property
+    def _proximal(self) -> ProximalOperator:
+        return self._by_functional() if self.separable is None else self._by_penalty(self.separable)
+
+    def _by_penalty(self, form: Separable) -> ProximalOperator:
+        factors, shifts = self._by_ray(form.factor), self._by_ray(form.shift)
+
+        def proximal(values: NDArray, step_size: float) -> NDArray:
+            out = np.empty_like(values)
+
+            def of_views(views: slice) -> None:
+                factor = part(factors, views).astype(float) * self.operator.scale
+                shift = part(shifts, views)
+                step_sizes = step_size * form.weight * factor**2 * self.weights_in_rows[views]
+                result = form.penalty.proximal(factor * values[views] + shift, step_sizes, views)
+                out[views] = np.where(factor != 0, (result - shift) / factor, values[views])
+
+            by_rows(of_views, values, self.threads)
+            return out
+
+        return proximal
+
+    def _by_functional(self) -> ProximalOperator:
+        """Take the factor by warm-started dual sweeps, of which one is exact for a constant."""
+        own = Proximal(self.term.functional, "g", prefer_conjugate=True)
+        factor = (self._by_ray(self.form.factor) * self.operator.scale).astype(self.start.dtype)
+        shift = self._by_ray(self.form.shift).astype(self.start.dtype)
+        largest = float(np.abs(factor).max()) or 1.0
+        dual = np.zeros(self.shape, self.start.dtype)
+
+        def proximal(values: NDArray, step_size: float) -> NDArray:
+            sigma = 1 / (step_size * largest**2)
+            np.nan_to_num(dual, copy=False, posinf=0, neginf=0)  # as probing may have left it
+            if factor.size == 1:
+                dual[...] = 0
+            for _ in range(1 if factor.size == 1 else FACTOR_SWEEPS):
+                argument = factor * (values - step_size * factor * dual) + shift
+                dual[...] = own.dual(dual + sigma * argument, sigma)
+            return values - step_size * factor * dual
+
+        return proximal
+
+
+def _form_of(operator: Any) -> Affine:
+    """Take the factors off each of several sinograms, too."""
+    rows = rows_of(operator)
+    if rows is None:
+        return affine_form(operator)
+    forms = [affine_form(row) for row in rows]
+    core = odl.BroadcastOperator(*(form.core for form in forms))
+    if core.range != operator.range:
+        return affine_form(operator)
+
+    def joined(values: list[Any]) -> Any:
+        if not any(map(np.ndim, values)) and len(set(values)) == 1:
+            return values[0]
+        pairs = zip(values, rows, strict=True)
+        return np.concatenate([np.broadcast_to(x, Flat(row.range).size) for x, row in pairs])
+
+    return Affine(core, joined([f.factor for f in forms]), joined([f.shift for f in forms]))
