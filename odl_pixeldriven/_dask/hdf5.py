@@ -1,6 +1,7 @@
 """HDF5 datasets, which workers open for themselves and read or write in pieces."""
 
 import os
+import threading
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._messages import import_extra
+from .file_system import acquired_lock, reserve
 from .staging import as_slabs
 from .store import require_space
+from .workers import current_client
 
 
 @dataclass(frozen=True)
@@ -68,28 +71,41 @@ def open_dataset(path: Path, name: str, slices: int | None) -> Any:
     return array
 
 
-def _check_virtual_sources(dataset: Any) -> None:
-    """Refuse a virtual dataset with a missing source, which HDF5 would read as zeros."""
-    if not dataset.is_virtual:
+def _check_virtual_sources(dataset: Any, within: tuple[Any, ...] = ()) -> None:
+    """Refuse a virtual dataset that lacks any of its data, which HDF5 would read as zeros.
+
+    A source may be a dangling link, or be virtual itself. `within` are the datasets that led here.
+    """
+    if not dataset.is_virtual or dataset in within:
         return
     h5py = import_extra("h5py", "dask")
     own = Path(dataset.file.filename)
-    prefix = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent))
-    folders = [*map(Path, filter(None, prefix.split(os.pathsep))), own.parent, Path()]
     for file_name, name in {(s.file_name, s.dset_name) for s in dataset.virtual_sources()}:
         if "%b" in file_name + name:  # a pattern, for as many sources as there are
             continue
-        names = file_name, Path(file_name).name
-        candidates = [own] if file_name == "." else [f / n for n in names for f in folders]
-        found = next((path for path in candidates if path.is_file()), None)
+        file_name, name = (each.replace("%%", "%") for each in (file_name, name))
+        found = own if file_name == "." else _source_file(own, file_name)
         if found is not None:
             with h5py.File(found, "r") as file:
-                if name in file:
+                source = file.get(name)
+                if isinstance(source, h5py.Dataset):
+                    _check_virtual_sources(source, (*within, dataset))
                     continue
+                link = file.get(name, getlink=True)
+                if isinstance(link, h5py.ExternalLink):
+                    own, file_name, name = found, link.filename, link.path
         raise FileNotFoundError(
             f"`name` is a virtual dataset, whose source {name!r} in {file_name!r} is missing; put "
             f"that file beside {own}"
         )
+
+
+def _source_file(own: Path, file_name: str) -> Path | None:
+    """Look for a source of a virtual dataset in the file `own`, where HDF5 would."""
+    prefix = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent))
+    folders = [*map(Path, filter(None, prefix.split(os.pathsep))), own.parent, Path()]
+    candidates = (folder / name for name in (file_name, Path(file_name).name) for folder in folders)
+    return next((path for path in candidates if path.is_file()), None)
 
 
 def write_whole(array: Any, path: Path, name: str) -> None:
@@ -100,10 +116,10 @@ def write_whole(array: Any, path: Path, name: str) -> None:
         _check_writable(path, name)
     require_space(path.parent, (2 if path.exists() else 1) * array.nbytes, "path")
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
+    lock_file = draft.with_suffix(".lock")
     try:
         _allocate(draft, name, array)
-        # With ``lock=True``, Dask 2024.8 takes a lock that works within one process only.
-        lock = import_extra("dask.utils", "dask").get_scheduler_lock(array)
+        lock = _FileLock(lock_file) if current_client() is None else _cluster_lock(draft.name)
         arrays.store(array, Dataset(str(draft), name, array.shape, array.dtype), lock=lock)
         if not path.exists():
             os.replace(draft, path)
@@ -117,6 +133,29 @@ def write_whole(array: Any, path: Path, name: str) -> None:
                 file.pop(draft.name, None)
     finally:
         draft.unlink(missing_ok=True)
+        lock_file.unlink(missing_ok=True)
+
+
+def _cluster_lock(name: str) -> Any:
+    """Return the scheduler's lock, since several machines may share no file locks."""
+    return import_extra("distributed", "dask").Lock(name)
+
+
+class _FileLock:
+    """A lock for the threads and processes of one machine, which stays the same when pickled."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._local = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _FileLock, (self._path,)
+
+    def acquire(self) -> None:
+        self._local.lock = acquired_lock(self._path, timeout=-1)
+
+    def release(self) -> None:
+        self._local.lock.release()
 
 
 def _check_writable(path: Path, name: str) -> None:
@@ -144,6 +183,4 @@ def _allocate(path: Path, name: str, array: Any) -> None:
         file.create_dataset(
             name, array.shape, array.dtype, chunks=chunks, dcpl=properties, fill_time="never"
         )
-    if hasattr(os, "posix_fallocate"):
-        with path.open("r+b") as raw:
-            os.posix_fallocate(raw.fileno(), 0, path.stat().st_size)
+    reserve(path)

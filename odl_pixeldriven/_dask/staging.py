@@ -5,8 +5,10 @@ rechunking would hold all frames in memory. Here each chunk is computed once and
 temporary file, row by row, and each slab then reads its rows from all files.
 """
 
+import atexit
 import shutil
 import socket
+import sys
 import tempfile
 import weakref
 from collections.abc import Callable
@@ -91,7 +93,7 @@ class Staged:
         folder = Path(tempfile.mkdtemp(prefix="odl-pixeldriven-", dir=parent))
         view_edges, row_edges = (np.cumsum([0, *array.chunks[axis]]) for axis in (0, 2))
         self._files = Files(folder, view_edges, row_edges, array.shape[1], array.dtype)
-        weakref.finalize(self._files, _remove_unless_needed, folder, current_client())
+        weakref.finalize(self._files, _remove_unless_needed, folder)
         chunks = tuple((1,) * count for count in array.numblocks)
         meta = np.empty((0, 0, 0), bool)
         self._tokens = array.map_blocks(
@@ -122,10 +124,17 @@ class _AfterWriting:
         return self.function(self.files, *arguments)
 
 
-def _remove_unless_needed(folder: Path, client: Any) -> None:
-    """Delete the files; but wait for the end of the process if a cluster may still be at work."""
-    if client is not None and client.status == "running" and client.futures:
-        weakref.finalize(client, shutil.rmtree, folder, ignore_errors=True)
+def _remove_unless_needed(folder: Path) -> None:
+    """Delete the files; but wait for the end of any client whose cluster may still be at work.
+
+    That client may have been opened after the graph was built, and need not be the default one.
+    """
+    client_class = getattr(sys.modules.get("distributed"), "Client", None)
+    clients = list(getattr(client_class, "_instances", ()))
+    busy = [client for client in clients if client.status == "running" and client.futures]
+    if busy:
+        weakref.finalize(busy[0], _remove_unless_needed, folder).atexit = False
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
     else:
         shutil.rmtree(folder, ignore_errors=True)
 

@@ -1,8 +1,9 @@
-"""Refusing the wrong gradients of ``odl.contrib.torch``.
+"""Right gradients, or none, from ``odl.contrib.torch``.
 
 That wrapper turns the adjoint into the transpose by dividing by one constant weight per space. For
-a space with an array weighting it takes the weight 1, and it ignores boundary fractions. It offers
-no hook, and the adjoint must stay exact, so the only sign of it is its frame on the call stack.
+a space with an array weighting it takes the weight 1, and it ignores boundary fractions, as ASTRA's
+adjoint does too. It offers no hook, and the adjoint must stay exact for everyone else, so the only
+sign of it is its frame on the call stack.
 """
 
 import sys
@@ -21,18 +22,32 @@ def has_constant_weight(space: Any) -> bool:
     return hasattr(space.weighting, "const") and len(weights_of(space, "space")) == 1
 
 
-def refuse_wrong_gradient() -> None:
-    """Raise an error if ODL's wrapper is calling for a gradient that it would scale wrongly."""
+def factor_for_wrapper(domain: Any, range: Any) -> float | None:
+    """Return the factor on a plain transpose that ODL's wrapper expects in the place of an adjoint.
+
+    It is None if the wrapper is not calling, or if the exact adjoint gives the right gradient.
+    """
+    wrapped = _operator_being_differentiated()
+    if wrapped is None:
+        return None
+    spaces = [each for each in (wrapped.domain, wrapped.range) if not isinstance(each, odl.Field)]
+    if all(map(has_constant_weight, spaces)):
+        return None
+    weightings = [getattr(each, "weighting", None) for each in (*spaces, domain, range)]
+    if wrapped.is_linear and len(spaces) == 2 and all(hasattr(x, "const") for x in weightings):
+        return float(domain.weighting.const / range.weighting.const)
+    raise TypeError(
+        "`odl.contrib.torch` would give a wrong gradient, because the operator's spaces have "
+        "weights that vary, as for uneven angles; wrap the operator with "
+        "`odl_pixeldriven.as_torch_module` instead"
+    )
+
+
+def _operator_being_differentiated() -> Any:
     frame: FrameType | None = sys._getframe()
     while frame is not None:
         is_wrapper = frame.f_globals.get("__name__", "").startswith("odl.contrib.torch")
         if is_wrapper and frame.f_code.co_name == "backward":
-            operator = frame.f_locals["ctx"].operator
-            if not (has_constant_weight(operator.domain) and has_constant_weight(operator.range)):
-                raise TypeError(
-                    "`odl.contrib.torch` would give a wrong gradient, because the operator's "
-                    "spaces have weights that vary, as for uneven angles or `nodes_on_bdry=True`; "
-                    "wrap the operator with `odl_pixeldriven.as_torch_module` instead"
-                )
-            return
+            return frame.f_locals["ctx"].operator
         frame = frame.f_back
+    return None

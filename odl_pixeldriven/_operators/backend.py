@@ -4,7 +4,8 @@ A pickled ``RayTransform`` names its back end's class by this module. If that mo
 path to `_pickles`.
 """
 
-from typing import Any, Self
+from itertools import takewhile
+from typing import Any, ClassVar, Self
 
 from .._compat import RAY_TRAFO_IMPLS
 from .._messages import ScanWarning, warn
@@ -61,15 +62,41 @@ def register() -> None:
 
 
 class BackendChange:
-    """What `set_default_backend` returns."""
+    """What `set_default_backend` returns. Changes may overlap, and be undone in any order."""
 
-    def __init__(self) -> None:
-        self._previous = dict(RAY_TRAFO_IMPLS)
+    _active: ClassVar[list["BackendChange"]] = []
+    #: The back ends that came before ours, and ASTRA's, when no change was active.
+    _predecessors: ClassVar[set[str]] = set()
+    _replaced: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, replaces_astra: bool) -> None:
+        self._replaces_astra = replaces_astra
+        if not self._active:
+            self._predecessors.clear()
+            self._predecessors.update(takewhile(lambda name: name != IMPL, RAY_TRAFO_IMPLS))
+        self._active.append(self)
+        for name in _ASTRA_NAMES if replaces_astra else ():
+            if RAY_TRAFO_IMPLS.get(name) is not PixelDrivenImpl:
+                self._replaced[name] = RAY_TRAFO_IMPLS.get(name)
+                RAY_TRAFO_IMPLS[name] = PixelDrivenImpl
+        RAY_TRAFO_IMPLS.move_to_end(IMPL)
 
     def undo(self) -> None:
-        """Restore ODL's back ends to what they were. Existing operators keep theirs."""
-        RAY_TRAFO_IMPLS.clear()
-        RAY_TRAFO_IMPLS.update(self._previous)
+        """Take back this change, and nothing else. Existing operators keep their back ends."""
+        if self not in self._active:
+            return
+        self._active.remove(self)
+        while self._replaced and not any(each._replaces_astra for each in self._active):
+            name, previous = self._replaced.popitem()
+            if RAY_TRAFO_IMPLS.get(name) is not PixelDrivenImpl:  # someone else has replaced it
+                continue
+            if previous is None:
+                del RAY_TRAFO_IMPLS[name]
+            else:
+                RAY_TRAFO_IMPLS[name] = previous
+        for name in [] if self._active else list(RAY_TRAFO_IMPLS):
+            if name != IMPL and name not in self._predecessors:
+                RAY_TRAFO_IMPLS.move_to_end(name)
 
     def __enter__(self) -> Self:
         return self
@@ -107,8 +134,4 @@ def set_default_backend(*, replace_astra: bool = False) -> BackendChange:
     >>> R(space.one()).shape
     (72, 47)
     """
-    change = BackendChange()
-    if replace_astra:
-        RAY_TRAFO_IMPLS.update(dict.fromkeys(_ASTRA_NAMES, PixelDrivenImpl))
-    RAY_TRAFO_IMPLS.move_to_end(IMPL)
-    return change
+    return BackendChange(replace_astra)

@@ -1,5 +1,6 @@
 """The ODL operator around a real matrix that acts on NumPy arrays."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._compat import as_numpy, dtype_of, element_of, is_lazy_view, refuse_maske
 from .._messages import import_extra
 from .._projection.progress import Progress
 from .._projection.threads import spread
-from .autograd_guard import refuse_wrong_gradient
+from .autograd_guard import factor_for_wrapper
 from .engine import Engine
 
 
@@ -50,8 +51,10 @@ class ArrayOperator(odl.Operator):
             raise TypeError(
                 f"unknown arguments {sorted(kwargs)}; a call takes `out` and `progress`"
             )
+        multiply = self._multiply
         if not self._engine.has_constant_weights:
-            refuse_wrong_gradient()
+            factor = factor_for_wrapper(self.domain, self.range)
+            multiply = multiply if factor is None else partial(self._transpose_adjoint, factor)
         result = self.range.element() if out is None else out
         given = as_numpy(x)
         target = as_numpy(result)
@@ -61,10 +64,10 @@ class ArrayOperator(odl.Operator):
         if given.dtype != dtype or not given.flags.aligned or np.may_share_memory(given, target):
             given = given.astype(dtype, casting="same_kind")
         if target.dtype == dtype and target.flags.aligned:
-            self._multiply(given, target, progress)
+            multiply(given, target, progress)
         else:
             exact = np.empty(target.shape, dtype)
-            self._multiply(given, exact, progress)
+            multiply(given, exact, progress)
             np.copyto(target, exact)
         if is_lazy_view(result):  # then `target` is a copy
             result.data.copy_(import_extra("torch", "torch").from_numpy(target))
@@ -78,6 +81,12 @@ class ArrayOperator(odl.Operator):
     def _multiply_transposed(self, x: NDArray, out: NDArray) -> None:
         """Do the same with the plain transpose, which knows nothing of the spaces' weights."""
         raise NotImplementedError
+
+    def _transpose_adjoint(
+        self, factor: float, x: NDArray, out: NDArray, progress: Progress = None
+    ) -> None:
+        self.adjoint._multiply_transposed(x, out)
+        out *= factor
 
     def _multiply_batch(self, x: NDArray, out: NDArray, transposed: bool) -> None:
         """Apply the matrix or its transpose to each array along the first axis."""

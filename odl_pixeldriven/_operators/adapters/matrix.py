@@ -59,16 +59,23 @@ def _rebuilt(A: Any, verb: str) -> odl.Operator:
         return A if left is A.left and right is A.right else type(A)(left, right)
     if isinstance(A, _LEFT + _RIGHT):
         inner = _rebuilt(A.operator, "contains")
-        factor = A.scalar if hasattr(A, "scalar") else A.vector
-        return A if inner is A.operator else type(A)(inner, factor)
+        return A if inner is A.operator else type(A)(inner, _factor_of(A))
     operator = unwrapped(A)
-    if isinstance(operator, ArrayOperator) or (
-        verb == "contains" and isinstance(A, odl.ScalingOperator)
-    ):
+    if isinstance(operator, ArrayOperator) or (verb == "contains" and _is_diagonal(A)):
         return operator
     raise TypeError(
         f"`A` {verb} a {type(A).__name__}; pass this package's operators, their adjoints, or "
         "multiples, sums and compositions of them, and apply anything else outside"
+    )
+
+
+def _is_diagonal(A: Any) -> bool:
+    return isinstance(A, odl.ScalingOperator | odl.MultiplyOperator) and A.domain == A.range
+
+
+def _factor_of(A: Any) -> Any:
+    return next(
+        getattr(A, name) for name in ("scalar", "vector", "multiplicand") if hasattr(A, name)
     )
 
 
@@ -84,9 +91,9 @@ def _product(A: Any, x: NDArray, transposed: bool) -> NDArray:
     if isinstance(A, odl.OperatorComp):
         first, second = (A.left, A.right) if transposed else (A.right, A.left)
         return _product(second, _product(first, x, transposed), transposed)
-    factor = as_numpy(A.scalar if hasattr(A, "scalar") else A.vector).astype(x.dtype, copy=False)
+    factor = as_numpy(_factor_of(A)).astype(x.dtype, copy=False)
     factor = factor.conj() if transposed else factor
-    if isinstance(A, odl.ScalingOperator):
+    if _is_diagonal(A):
         return x * factor
     if isinstance(A, _RIGHT) == transposed:
         return _product(A.operator, x, transposed) * factor

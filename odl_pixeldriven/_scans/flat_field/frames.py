@@ -36,16 +36,41 @@ class Transmission(NamedTuple):
     unusable: NDArray  #: the pixels whose counts are no measurement
 
 
+#: Fewer frames than this cannot tell the spread of each pixel by itself.
+FEWEST_FOR_OWN_SPREAD = 5
+
+
 def robust_mean(values: NDArray) -> NDArray:
     """Return the mean along the first axis, without outliers such as zingers."""
     values = values.astype("float32")
     median = np.median(values, axis=0)
     deviations = values - median
-    # A few frames estimate their own spread badly, so it is at least that of the median pixel.
-    spread = np.median(np.abs(deviations), axis=0)
-    inliers = np.abs(deviations) <= 3 * SIGNIFICANCE * np.maximum(spread, np.median(spread))
+    if 1 < len(values) < FEWEST_FOR_OWN_SPREAD:
+        inliers = _inliers_among_few(deviations, median)
+    else:
+        spread = np.median(np.abs(deviations), axis=0)
+        inliers = np.abs(deviations) <= 3 * SIGNIFICANCE * np.maximum(spread, np.median(spread))
     total = np.where(inliers, deviations, 0).sum(axis=0)
     return median + total / np.maximum(inliers.sum(axis=0), 1)
+
+
+def _inliers_among_few(deviations: NDArray, median: NDArray) -> NDArray:
+    """Judge a few frames by the spread of all pixels, and by the neighbours where two disagree."""
+    from scipy.ndimage import median_filter  # not needed at start-up
+
+    pixels = tuple(range(1, deviations.ndim))
+    deviations = np.nan_to_num(deviations)
+    deviations -= np.median(deviations, axis=pixels, keepdims=True)  # a beam that drifts
+    level = np.nan_to_num(median)
+    brightness = np.maximum(level / (np.median(np.abs(level)) or np.inf), 1)
+    # The typical range of two frames is about one standard deviation, and their difference has √2.
+    limit = 1.5 * SIGNIFICANCE * np.median(np.ptp(deviations, axis=0)) * np.sqrt(brightness)
+    inliers = np.abs(deviations) <= limit
+    if len(deviations) == 2:
+        expected = median_filter(level, 5, mode="mirror", axes=-1) - level
+        is_nearer = np.abs(deviations - expected) <= np.abs(deviations[::-1] - expected)
+        inliers = is_nearer | (2 * np.abs(deviations) <= limit)
+    return inliers
 
 
 def spikes_in(transmission: NDArray) -> tuple[NDArray, float]:

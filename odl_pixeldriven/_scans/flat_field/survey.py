@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from ..._messages import ScanWarning, warn
 from .defects import BAD, BRIGHT, DARK, WIDEST_SPIKE
@@ -22,6 +21,13 @@ FEWEST_VIEWS = 8
 OFTEN_BAD = 0.1
 OFTEN_BRIGHT = 0.25
 OFTEN_DARK = 0.1
+#: Chance seldom gives one pixel this many clear spikes, or this many faint ones.
+FEWEST_CLEAR = 2
+FEWEST_FAINT = 4
+#: A faint defect is dark this many times as often as all its neighbours together.
+ISOLATED = 8
+#: A faint spike that is dark in this fraction of the views may be a thin object on the axis.
+ON_THE_AXIS = 0.5
 #: Where a track turns, its dark spike lingers on a pixel. It is then seen beside that pixel in
 #: about as many views as on it, and a defect in far fewer than this fraction of as many.
 HANDOVER = 0.25
@@ -31,6 +37,10 @@ TRACKED = 0.5
 TRACKED_OVER_CHANCE = 2
 #: The counts beside a gap stay below this fraction of its marker.
 GAP_JUMP = 0.9
+#: A gap has pixels on both sides along this fraction of its length.
+ENCLOSED = 0.5
+#: No converter has fewer bits.
+FEWEST_BITS = 8
 #: More saturated pixels than this fraction are no longer single hot ones.
 MOST_SATURATED = 0.005
 
@@ -39,6 +49,8 @@ def with_recurring_defects(
     detector: Detector, views: NDArray, next_views: NDArray, total_views: int
 ) -> Detector:
     """Mark the pixels that spike in many of the sampled `views`, and note any moving wires."""
+    from scipy import ndimage  # not needed at start-up
+
     count = len(views)
     if not detector.repair or count < FEWEST_VIEWS:
         return detector
@@ -54,7 +66,7 @@ def with_recurring_defects(
         times_bright += flags & BRIGHT > 0
         times_dark += flags & DARK > 0
         dead_pixels.append(np.nonzero(dead))
-    often_dead = times_dead >= max(OFTEN_BAD * count, 2)
+    often_dead = times_dead >= max(OFTEN_BAD * count, FEWEST_CLEAR)
     always_dead = times_dead == count
     for pixels in dead_pixels if (often_dead & ~always_dead).any() else ():
         dead = np.zeros(detector.bad.shape, bool)
@@ -64,10 +76,11 @@ def with_recurring_defects(
 
     # A faint thin object moves on to the neighbours or, on the axis, stays dark in all views.
     neighbours_dark = ndimage.convolve(times_dark, np.ones((3, 3)), mode="constant") - times_dark
-    often_dark = times_dark >= max(OFTEN_DARK * count, 4)
-    often_dark &= (times_dark > 8 * neighbours_dark) & (times_dark < count / 2)
+    often_dark = times_dark >= max(OFTEN_DARK * count, FEWEST_FAINT)
+    often_dark &= times_dark > ISOLATED * neighbours_dark
+    often_dark &= times_dark < ON_THE_AXIS * count
     often_bright = times_bright >= OFTEN_BRIGHT * count
-    often_bright |= times_bright_bad >= max(OFTEN_BAD * count, 2)
+    often_bright |= times_bright_bad >= max(OFTEN_BAD * count, FEWEST_CLEAR)
     detector = replace(detector, bad=detector.bad | often_dead | often_dark | often_bright)
     return replace(detector, has_wires=_has_tracks(detector, dead_pixels, next_views, total_views))
 
@@ -86,7 +99,7 @@ def _has_tracks(
             spikes += transient.sum()
             continued += near_spike[pixels][transient].sum()
             by_chance += transient.sum() * near_spike.mean()
-    return continued > max(TRACKED * spikes, TRACKED_OVER_CHANCE * by_chance, 2)
+    return continued > max(TRACKED * spikes, TRACKED_OVER_CHANCE * by_chance, FEWEST_CLEAR)
 
 
 def _flags(detector: Detector, view: NDArray) -> NDArray:
@@ -94,6 +107,8 @@ def _flags(detector: Detector, view: NDArray) -> NDArray:
 
 
 def _dilated(mask: NDArray, radius: int) -> NDArray:
+    from scipy import ndimage  # not needed at start-up
+
     return ndimage.maximum_filter(mask, 2 * radius + 1, mode="constant")
 
 
@@ -101,7 +116,7 @@ def ceiling_of(views: NDArray) -> float | None:
     """Return the largest count, if it is the top of a converter's range: all ones in binary."""
     largest = float(views.max(where=np.isfinite(views), initial=0))
     if largest.is_integer() and bin(int(largest))[2:].rstrip("0").count("0") == 0:
-        return largest if int(largest).bit_count() >= 8 else None
+        return largest if int(largest).bit_count() >= FEWEST_BITS else None
     return None
 
 
@@ -113,6 +128,8 @@ def marked_gaps(views: NDArray) -> NDArray:
 
 
 def _gaps_at(views: NDArray, ceiling: float) -> NDArray:
+    from scipy import ndimage  # not needed at start-up
+
     brightest = views.max(axis=0)
     marked = views.min(axis=0) == ceiling
     labels, count = ndimage.label(marked)
@@ -126,7 +143,7 @@ def _gaps_at(views: NDArray, ceiling: float) -> NDArray:
         enclosed |= before & after
     regions = np.arange(1, count + 1)
     borders = np.where(marked, 0, ndimage.maximum_filter(labels, 3))
-    is_gap = np.array(ndimage.mean(enclosed, labels, regions)) > 0.5
+    is_gap = np.array(ndimage.mean(enclosed, labels, regions)) > ENCLOSED
     is_gap &= np.array(ndimage.median(brightest, borders, regions)) < GAP_JUMP * ceiling
     return np.r_[False, is_gap][labels]
 
