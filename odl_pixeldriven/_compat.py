@@ -45,6 +45,10 @@ def as_numpy(values: Any, name: str = "x") -> NDArray:
 
     Errors call the argument `name`.
     """
+    if isinstance(values, odl.DiscretizedSpaceElement):
+        values = values.data
+        if type(values) is np.ndarray:
+            return values
     refuse_masked(values, name)
     if hasattr(values, "space"):
         values = values.data

@@ -26,6 +26,9 @@ class ArrayOperator(odl.Operator):
 
     def __call__(self, x: Any, out: Any = None, **kwargs: Any) -> Any:
         """Apply the operator to an element or array, optionally into `out`."""
+        is_plain = out is None and not kwargs and type(self)._call is ArrayOperator._call
+        if is_plain and getattr(x, "space", None) is self.domain:
+            return self._call(x)  # ODL's checks would cost as much as projecting a view
         refuse_masked(x, "x")
         if isinstance(x, list | tuple):
             x = np.asarray(x)
@@ -58,8 +61,8 @@ class ArrayOperator(odl.Operator):
         result = self.range.element() if out is None else out
         given = as_numpy(x)
         target = as_numpy(result)
-        dtype = dtype_of(self.range)
-        if not target.flags.writeable or 0 in _strides_in_use(target):
+        dtype = self._engine.dtype
+        if out is not None and (not target.flags.writeable or 0 in _strides_in_use(target)):
             raise ValueError("`out` is read-only; pass a writable element, or leave `out` out")
         if given.dtype != dtype or not given.flags.aligned or np.may_share_memory(given, target):
             given = given.astype(dtype, casting="same_kind")

@@ -55,6 +55,8 @@ class Engine:
         self.projector = make_projector(self.image, self.rays, self.options)
         self.table = self.projector.table
         self.flat_shape = (len(self.rays.origin), *self.rays.bins.shape)
+        #: Whether the spaces' arrays are those of the projector.
+        self._is_direct = self.dtype.kind == "f" and setup.range.shape == self.flat_shape
         #: Pixel-views per call.
         self.work = setup.domain.size * len(self.rays.origin) * (2 if self.dtype.kind == "c" else 1)
         largest, *others = self.sinogram_weights
@@ -71,6 +73,8 @@ class Engine:
 
     def forward(self, image: NDArray, out: NDArray, progress: Progress = None) -> None:
         """Write the sinogram of `image` to `out`."""
+        if progress is None and self._is_direct:
+            return self.projector.forward(image, out)
         with ticks(progress, self.work) as tick, self.by_views(out) as flat:
             for given, target in real_parts(image, flat):
                 self.projector.forward(given, target, tick)
@@ -88,6 +92,8 @@ class Engine:
         self, sinogram: NDArray, out: NDArray, progress: Progress = None, weights: Factors = ()
     ) -> None:
         """Write the plain transpose, applied to ``weights * sinogram``, to `out`."""
+        if progress is None and self._is_direct:
+            return self.projector.back(sinogram, weights, out)
         with ticks(progress, self.work) as tick:
             for given, target in real_parts(sinogram.reshape(self.flat_shape), out):
                 self.projector.back(given, weights, target, tick)
@@ -95,8 +101,8 @@ class Engine:
     def adjoint(self, sinogram: NDArray, out: NDArray, progress: Progress = None) -> None:
         """Write the backprojection of `sinogram` to `out`."""
         self.transpose(sinogram, out, progress, self.adjoint_weights)
-        with np.errstate(all="ignore"):
-            for factor in self.image_weights[1:]:
+        for factor in self.image_weights[1:]:
+            with np.errstate(all="ignore"):
                 out /= factor
 
     def adjoint_transpose(self, image: NDArray, out: NDArray) -> None:

@@ -22,6 +22,9 @@ from .primal_dual import (
 from .stopping import History
 from .visibility import FULLY_VISIBLE
 
+#: A sample holds one of this many pixels. A prime spreads them over the columns.
+SAMPLING = 11
+
 
 class LinearMap(Protocol):
     """The operator ``A`` of some views, with its adjoint."""
@@ -115,6 +118,10 @@ class Solver:
         sums = relax(self.x, self.relaxed, self._visibility, step.relaxation, self._threads)
         self.history.record(sums)
         self.squared_image = float(sums[1]) / FULLY_VISIBLE
+
+    def visible_sample(self) -> NDArray:
+        """Return a copy of some of the pixels that the stopping rule watches."""
+        return self.x.ravel("K")[::SAMPLING][self._visibility.ravel("K")[::SAMPLING] > 0]
 
     def _take_step(self, subset: Subset, step: Step, image: NDArray) -> None:
         squared_change = 0.0

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from ..._projection.geometry.grid import Grid
 from ..._projection.geometry.table import Table
+from ..._projection.projectors import period_of
 from ..margin import enlarged
 from ..stopping import StoppingRule
 from .problem import Problem
@@ -57,14 +58,16 @@ def coarsened(problem: Problem, table: Table, threads: int) -> Problem | None:
     for axis, bins_per_pixel in enumerate(table.steps.typical):
         wanted = pixel_factors[2 * axis] * bins_per_pixel + 0.5
         bin_factors[axis] = max(min(wanted, bins[axis] // FEWEST_ACROSS), 1)
-    return replace(
+    coarse = replace(
         problem,
         image=grid,
         measurement=problem.measurement.binned(bin_factors, threads),
-        options=replace(problem.options, degree=0, area=True, period=None),
         weight=problem.weight * _tv_factor(image) / _tv_factor(grid),
         margins=np.round(problem.margins / pixel_factors[:, None]).astype(int),
     )
+    period = problem.options.period and period_of(coarse.grid, coarse.measurement.rays)
+    options = replace(problem.options, degree=0, area=not period, period=period)
+    return replace(coarse, options=options)
 
 
 def margins_to_refine(fine: Problem, coarse: Problem) -> tuple[NDArray, NDArray]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..._arguments import free_memory
 from ..._operators.norm import inner
-from ..._projection.projectors import Projector, make_projector
+from ..._projection.projectors import Projector, make_projector, period_of
 from ..._projection.threads import Tick, by_rows
 from ..data_terms.least_squares import LeastSquares
 from ..margin import inner_part
@@ -143,7 +143,9 @@ def set_up(
     grid, measurement = problem.grid, problem.measurement
     if problem.margins.any():
         require_memory(grid.shape, (0,), problem.dtype, 0)
-        projector = make_projector(grid, measurement.rays, problem.options)
+        options = problem.options
+        period = options.period and period_of(grid, measurement.rays)
+        projector = make_projector(grid, measurement.rays, replace(options, period=period))
 
     scale = norms.operator_scale(problem.image)
     operator = ScaledProjector(projector, scale, measurement.row_weights)

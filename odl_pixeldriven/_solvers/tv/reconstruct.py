@@ -1,6 +1,7 @@
 """`reconstruct_tv` and `tv_weight`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -17,6 +18,7 @@ from .diagnosis import warn_of_faults, warn_unless_converged
 from .in_memory import ScaledImage, require_memory, set_up
 from .problem import Problem
 from .settings import Settings, automatic_weight, problem_for, read_settings
+from .surrogate import finish_with_own_operator, with_surrogate
 
 
 def reconstruct_tv(
@@ -171,8 +173,10 @@ class _Outcome(NamedTuple):
 
 
 def _minimise(engine: Engine, problem: Problem, settings: Settings, tick: Tick) -> _Outcome | None:
+    quick = with_surrogate(problem, engine.projector, settings.stopping)
+    projector = engine.projector if quick is None else None
     minimisation = set_up(
-        problem, engine.projector, settings.x0, from_coarse_grid=True, by_subsets=True
+        quick or problem, projector, settings.x0, from_coarse_grid=True, by_subsets=True
     )
     if minimisation is None:
         return None
@@ -181,9 +185,12 @@ def _minimise(engine: Engine, problem: Problem, settings: Settings, tick: Tick) 
         if settings.callback is not None:
             settings.callback(_as_element(engine, minimisation.image))
 
-    minimisation.run(settings.stopping, call_back, tick)
-    warn_unless_converged(settings.stopping, minimisation.solver.history)
-    has_settled = len(minimisation.solver.history) >= minimisation.fewest_iterations
+    stopping = replace(settings.stopping, fewest=minimisation.fewest_iterations)
+    minimisation.run(stopping, call_back, tick)
+    if quick is not None:
+        finish_with_own_operator(minimisation, problem, stopping, call_back)
+    warn_unless_converged(stopping, minimisation.solver.history)
+    has_settled = len(minimisation.solver.history) >= stopping.fewest
     return _Outcome(minimisation.image, minimisation.relative_residual, has_settled)
 
 
