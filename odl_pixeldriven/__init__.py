@@ -25,6 +25,7 @@ from ._scans.alignment.align import align
 from ._scans.check.check_scan import check_scan
 from ._scans.check.report import ScanReport
 from ._scans.flat_field.counts import line_integrals
+from ._scans.hardening.correction import correct_beam_hardening
 from ._scans.rings.removal import remove_rings
 from ._scans.rotation_axis.centre import Axis as _Axis
 from ._scans.rotation_axis.find import find_axis
@@ -51,6 +52,7 @@ __all__ = [
     "check_scan",
     "chunked",
     "convergent_setup",
+    "correct_beam_hardening",
     "exact",
     "fbp_op",
     "find_axis",

@@ -89,7 +89,7 @@ def objectives(n: int, seed: int) -> dict[str, Objective]:
     background = 5 * A.range.one()
     counts = rng.poisson(2000 * np.exp(-3 * clean) + 2)
 
-    # TGV, for x = (image, vector field).
+    # TGV, for x = (image, vector field). The field is per pixel, as ODL's one step size needs.
     pairs = odl.ProductSpace(space, gradient.range)
     image, field = (odl.ComponentProjection(pairs, k) for k in range(2))
     dx, dy = (
@@ -125,8 +125,8 @@ def objectives(n: int, seed: int) -> dict[str, Objective]:
             fn.SeparableSum(positive, fn.ZeroFunctional(gradient.range)),
             [
                 (A * image, squares(noisy)),
-                (gradient * image - field, weight * fn.GroupL1Norm(gradient.range)),
-                (strain * field, 2 * h * weight * fn.GroupL1Norm(strain.range)),
+                (gradient * image - (1 / h) * field, weight * fn.GroupL1Norm(gradient.range)),
+                (strain * field, 2 * weight * fn.GroupL1Norm(strain.range)),
             ],
             lambda x: x[0].data,
         ),

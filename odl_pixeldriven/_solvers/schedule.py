@@ -60,11 +60,14 @@ def subsets_that_pay(grid: Grid, measurement: Measurement, projector: Projector)
         round(measurement.distinct_views) // FEWEST_VIEWS,
         MOST_SUBSETS,
     )
-    if count < FEWEST_SUBSETS:
-        return 1
+    return count if count >= FEWEST_SUBSETS and has_even_rows(measurement) else 1
+
+
+def has_even_rows(measurement: Measurement) -> bool:
+    """Tell whether nearly all rays of a row have the same weight, so that subsets can gain."""
     relative_weights = measurement.relative_weights(measurement.spread_views(MOST_SUBSETS))
     has_weight = relative_weights.any(axis=1, keepdims=True)
-    return count if relative_weights.mean(where=has_weight) > 1 - LARGEST_WEIGHT_LOSS else 1
+    return bool(relative_weights.mean(where=has_weight) > 1 - LARGEST_WEIGHT_LOSS)
 
 
 def schedule_for(

@@ -34,6 +34,8 @@ LARGEST_AIR = 0.15
 #: times its own height, per width of the detector. Air with an offset does neither.
 PLATEAU_SLOPE = 1.0
 PLATEAU_TEXTURE = 4.0
+#: Both ends see the object if tracks from outside make up this much of the contrast there.
+LARGEST_TEXTURE = 0.2
 #: A residual whose mean varies this much from view to view shows a flickering beam.
 LARGEST_FLICKER = 0.1
 #: Misalignment is named if shifts of the views explain this much of the data and of the misfit.
@@ -123,7 +125,8 @@ def _air(fit: Fit) -> Finding | None:
     contrast = fit.contrast
     flicker = fit.scan.mean(fit.residual, bins)
     size = np.sqrt(max(np.mean(ends.levels**2) - ends.noise**2, 0))
-    if ends.is_plateau and size > LARGEST_AIR * contrast:
+    sees_air = fit.from_outside < LARGEST_TEXTURE * contrast
+    if sees_air and ends.is_plateau and size > LARGEST_AIR * contrast:
         levels = ends.levels
         level = fit.unit * levels.mean()
         low, high = fit.unit * np.quantile(levels, [0.02, 0.98])
@@ -135,18 +138,20 @@ def _air(fit: Fit) -> Finding | None:
                 "flats do not match the beam, or the sample is in a container that is wider than "
                 "the field of view"
             )
-    elif flicker.std() > LARGEST_FLICKER * contrast:
+    elif flicker.std() > max(LARGEST_FLICKER * contrast, fit.from_outside):
         levels = flicker
         spread = fit.unit * flicker.std()
         cause = f"The views have offsets of about {spread:.2g}, so the beam flickered"
     else:
         return None
     corrected = fit.with_data(fit.scan.data - levels.reshape(-1, *(1 for _ in bins)))
-    message = (
-        f"{cause}; pass `air=` to `line_integrals` to name a part of the detector outside the "
-        "sample, or subtract that part's mean from each view."
+    remedy = (
+        "pass `air=` to `line_integrals` to name a part of the detector outside the sample, or "
+        "subtract that part's mean from each view"
     )
-    return Finding("air", message, corrected, float(fit.unit * levels.mean()))
+    if not sees_air:
+        remedy = "no bin sees air, so divide the counts of each view by a monitor of the beam"
+    return Finding("air", f"{cause}; {remedy}.", corrected, float(fit.unit * levels.mean()))
 
 
 def _negative_values(fit: Fit) -> Finding | None:
@@ -174,7 +179,7 @@ def _misalignment(fit: Fit) -> Finding | None:
     from scipy.optimize import minimize_scalar  # not needed at start-up
 
     explained = _explained_by_shifts(fit)
-    if explained < max(SHIFT_SIZE * fit.contrast, SHIFT_SHARE * fit.misfit):
+    if explained < max(SHIFT_SIZE * fit.contrast, SHIFT_SHARE * fit.misfit, fit.from_outside / 2):
         return None
 
     def moved(shift: float) -> Fit:

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from ..._compat import is_lazy
 from ..._operators.engine import Engine
-from ..._operators.models import bin_widths
 from ..._projection.geometry.grid import Grid
 from ..._projection.geometry.rays import Rays
 from ..._projection.projectors import Options, make_projector
@@ -19,6 +18,7 @@ from ..._solvers.noise import estimate_noise
 from ..._solvers.stopping import StoppingRule
 from ..._solvers.tv.in_memory import set_up
 from ..._solvers.tv.problem import Problem
+from ..coarse_grid import coarse_image, coarse_options
 
 #: The most bins across the coarse detector of an image or a stack, and of any other volume. With
 #: these, a reconstruction takes about a tenth of a second.
@@ -38,6 +38,11 @@ WEIGHT = 0.03
 STOPPING = StoppingRule(iterations=24, tolerance=0.0)
 #: Binning a constant in float32 changes it by less than this fraction.
 ROUNDING = 1e-5
+#: What changes no faster than over this fraction of the views is near enough for the image's
+#: margin.
+SLOW_CHANGE = 0.05
+#: This fraction of the views, such as blank ones, may be extreme for other reasons.
+OUTLYING_VIEWS = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,10 +132,28 @@ class Fit:
             return 0.0
         return math.sqrt(scan.mean((scan.data - scan.mean(scan.data)) ** 2))
 
+    @cached_property
+    def from_outside(self) -> float:
+        """The root mean square of the tracks that structure outside the field of view leaves.
+
+        They cross both ends of the detector, quickly, and at different times. Air leaves none, and
+        a flickering beam moves both ends alike. No image of a practical size explains them.
+        """
+        from scipy.ndimage import gaussian_filter1d  # not needed at start-up
+
+        views = len(self.scan.data)
+        measured = np.flatnonzero(np.atleast_3d(self.weights).any(axis=(0, 2)))
+        ends = np.atleast_3d(self.scan.filled())[:, measured[[0, -1]]].astype(float)
+        ends -= gaussian_filter1d(ends, SLOW_CHANGE * views, axis=0, mode="nearest")
+        ends = np.clip(ends, *np.quantile(ends, [OUTLYING_VIEWS, 1 - OUTLYING_VIEWS]))
+        (left, shared), (_, right) = np.einsum("qar,qbr->ab", ends, ends) / ends[:, 0].size
+        return math.sqrt(max(min(left, right) - max(shared, 0) - self.noise**2, 0))
+
     @property
     def excess(self) -> float:
-        """The misfit, relative to the contrast."""
-        return self.misfit / self.contrast if self.contrast else 0.0
+        """The misfit that those tracks do not account for, relative to the contrast."""
+        unexplained = math.sqrt(max(self.misfit**2 - self.from_outside**2, 0))
+        return unexplained / self.contrast if self.contrast else 0.0
 
 
 def coarse_fit(engine: Engine, measurement: Measurement) -> Fit:
@@ -158,24 +181,9 @@ def coarse_fit(engine: Engine, measurement: Measurement) -> Fit:
     scan, unit = scan.take(scan.order).normalised()
     return Fit(
         scan=scan,
-        grid=_coarse_image(engine, scan.rays, is_stack=bool(engine.table.slices)),
-        options=replace(engine.options, dtype="float32", degree=0, area=True, period=None),
+        grid=coarse_image(engine, scan.rays),
+        options=coarse_options(engine),
         unit=unit,
         has_numbers=has_numbers,
         bins_per_coarse_bin=int(factors[0] * strides[0]),
     )
-
-
-def _coarse_image(engine: Engine, rays: Rays, is_stack: bool) -> Grid:
-    """Return the image with pixels of the size of the coarse bins. A stack stays one."""
-    image = engine.image
-    pixels = np.ceil(image.size / bin_widths(image, rays)[0])
-    grid = image.regridded(np.clip(pixels, 1, 2 * PLANAR_BINS).astype(int))
-    if not is_stack:
-        return grid
-    rows = engine.rays.bins
-    slices_per_row = image.step[2] / rows.step[1]
-    first = image.first[2] + (rays.bins.first[1] - rows.first[1]) * slices_per_row
-    step = rays.bins.step[1] * slices_per_row
-    shape = *grid.shape[:2], rays.bins.shape[1]
-    return Grid(np.r_[grid.first[:2], first], np.r_[grid.step[:2], step], shape)

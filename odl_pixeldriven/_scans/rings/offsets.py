@@ -36,6 +36,8 @@ LEAST_NOISE = 0.3
 #: Stripes are as strong in their even part about the axis as in their odd one, whereas a round
 #: object is even. So the offsets hold some of the object if the even part is this much stronger.
 LARGEST_EVENNESS = 2.0
+#: Chance and the estimate's errors give up to this ratio. Beyond it, the even part is shrunk.
+USUAL_EVENNESS = 1.3
 #: That matters if the even part is at least this fraction of the noise.
 VISIBLE_STRIPES = 0.5
 #: Nor does it matter below this fraction of the data's root mean square. In data without noise, the
@@ -76,7 +78,8 @@ def estimate_offsets(problem: Problem, strength: float) -> Estimate:
     covariance = prior.times(strength * root_views / noise)
     offsets = _solve(replace(problem, measurement=measurement, weight=weight), covariance)
     harmless = max(VISIBLE_STRIPES * noise, HARMLESS_STRIPES * size)
-    return Estimate(unit * offsets, _is_even(offsets, mirror, harmless))
+    estimate = _without_excess_of_even_part(offsets, mirror, harmless)
+    return estimate._replace(offsets=unit * estimate.offsets)
 
 
 def _solve(problem: Problem, covariance: Covariance) -> NDArray:
@@ -95,12 +98,14 @@ def _solve(problem: Problem, covariance: Covariance) -> NDArray:
     return term.offsets
 
 
-def _is_even(offsets: NDArray, mirror: Mirror, harmless: float) -> bool:
-    """Tell whether the offsets' even part about the axis is too strong to be stripes."""
-    mirrored = mirror(offsets)
-    is_paired = np.isfinite(mirrored)
+def _without_excess_of_even_part(offsets: NDArray, mirror: Mirror, harmless: float) -> Estimate:
+    """Keep of the offsets' even part about the axis what a Wiener filter would take for stripes."""
+    even = (offsets + mirror(offsets)) / 2
+    is_paired = np.isfinite(even)
     if not is_paired.any():
-        return False
-    even = (offsets + mirrored)[is_paired].std() / 2
-    odd = (offsets - mirrored)[is_paired].std() / 2
-    return bool(even > max(LARGEST_EVENNESS * odd, harmless))
+        return Estimate(offsets)
+    of_even, of_odd = even[is_paired].std(), (offsets - even)[is_paired].std()
+    if not of_even > USUAL_EVENNESS * of_odd:
+        return Estimate(offsets)
+    excess = (1 - (of_odd / of_even) ** 2) * np.nan_to_num(even)
+    return Estimate(offsets - excess, bool(of_even > max(LARGEST_EVENNESS * of_odd, harmless)))

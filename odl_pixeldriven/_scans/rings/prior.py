@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..._solvers.binning import interpolated
 from ..._solvers.data_terms.offsets import Covariance
 from ..._solvers.noise import NORMAL_MAD, estimate_noise
-from ..stripes import Mirror, Spectrum
+from ..stripes import ODD_ALLOWANCE, Mirror, Spectrum
 
 # All of these were tuned on the seeds below 40 of ``examples/benchmarks/rings.py``.
 #: Offsets with fewer half waves across the detector than this are left to the object.
@@ -35,6 +35,9 @@ OUTLIER_WINDOW = 7
 #: noise. It is also this many times as sharp as its mirror image.
 OUTLIER_HEIGHT = 3.0
 ONE_SIDED = 2.5
+#: Without a mirror image, it is this many times as sharp as what a median filter leaves of it. The
+#: cusp of a thin shell is not.
+ISOLATED = 6.0
 #: Its level counts this many times, since a lone offset has little in common with the object.
 OUTLIER_FACTOR = 3.0
 
@@ -53,14 +56,18 @@ def prior_of(sectors: NDArray, spectrum: Spectrum, mirror: Mirror) -> Covariance
     opposite = mirror(_widened(detail, 1))  # the centre of rotation may be a bin off
     # Where the detector has no other side, an edge is what survives a median filter.
     without_spikes = _widened(_detail(ndimage.median_filter(mean_view, 3, axes=0)), 1)
-    opposite = np.where(np.isnan(opposite), without_spikes, opposite)
-    is_edge = np.minimum(detail, opposite) > EDGE_HEIGHT * np.median(detail) / NORMAL_MAD
+    is_unpaired = np.isnan(opposite)
+    opposite = np.where(is_unpaired, without_spikes, opposite)
+    # Among many edges, only the odd part tells how much detail the stripes alone would give.
+    odd, _, whole = mirror.odd_roughness(mean_view, 1)
+    share = min(ODD_ALLOWANCE * odd / whole, 1) if 0 < whole < np.inf else 1
+    is_edge = np.minimum(detail, opposite) > EDGE_HEIGHT * share * np.median(detail) / NORMAL_MAD
 
     spikes = sectors - ndimage.median_filter(sectors, OUTLIER_WINDOW, mode="mirror", axes=1)
     heights = np.maximum(spikes.min(axis=0), -spikes.max(axis=0))  # that all sectors reach
     noise = estimate_noise(sectors, {0: 1, 1: 4})
     is_outlier = heights > OUTLIER_HEIGHT * max(spectrum.level, noise, spectrum.negligible)
-    is_outlier &= detail > ONE_SIDED * opposite
+    is_outlier &= detail > np.where(is_unpaired, ISOLATED, ONE_SIDED) * opposite
     # On a slope, the median filter may show only a part of a stripe.
     outliers = _widened(np.where(is_outlier, heights, 0), 1)
     return Covariance(

@@ -31,6 +31,13 @@ from .probing import minimum_and_curvature, taps_of, volume_shape
 from .ray_blocks import RayTerm
 from .terms import Term, affine_form, bounds_of, rows_of, separable_form, terms_of, transforms_in
 
+#: Compiled sweeps per step, with all views and with a subset. They are cheap beside a projection,
+#: and even in number, as each overshoots on fine detail.
+STENCIL_SWEEPS = 12
+SWEEPS_PER_SUBSET = 4
+#: Fewer subsets gain less than the over-relaxation that they forgo.
+FEWEST_SUBSETS = 4
+
 RAMP = "data term with the ramp filter"
 COMPILED = "prior in compiled sweeps"
 SWEEPS = "prior in sweeps through ODL"
@@ -77,11 +84,17 @@ def assemble(domain: Flat, start: NDArray, f: Any, g: Any, L: Any) -> Assembly:
         axis=0,
     )
 
+    bound = FIRST_BOUND if rays else float(len(plain))
+    schedule = [Subset(blocks, bound)]
+    if norms and not plain:  # sweeps through ODL would cost more than subsets save
+        schedule = _by_subsets(list(rays.values()), blocks) or schedule
+
     prior: Prior
     if norms:
         scaled = [norm._replace(weight=norm.weight / unit) for norm in norms.values()]
+        sweeps = STENCIL_SWEEPS if len(schedule) == 1 else SWEEPS_PER_SUBSET
         shape = volume_shape(domain.components[0].space.shape)
-        prior = Stencils(scaled, np.array(bounds), has_data, shape, domain.dtype, threads)
+        prior = Stencils(scaled, np.array(bounds), has_data, shape, domain.dtype, sweeps, threads)
     else:
         own = Proximal(f, "f", prefer_conjugate=False)
         summands = [x.summand(unit) for n, x in generic.items() if treatments[n] == SWEEPS]
@@ -94,13 +107,25 @@ def assemble(domain: Flat, start: NDArray, f: Any, g: Any, L: Any) -> Assembly:
         term.watch(visibility)
     if not visibility.any():
         visibility[...] = FULLY_VISIBLE
-    bound = FIRST_BOUND if rays else float(len(plain))
     balance = Balance(blocks, bound, any(map(math.isfinite, curvatures)))
-    balance.solver = Solver(start, [Subset(blocks, bound)], prior, balance, visibility, threads)
+    balance.solver = Solver(start, schedule, prior, balance, visibility, threads)
     by_block: dict[int, dict[str, None]] = {}
     for each, treatment in zip(terms, treatments, strict=True):
         by_block.setdefault(each.block, {})[treatment] = None
     return Assembly(balance.solver, tuple("; ".join(names) for names in by_block.values()))
+
+
+def _by_subsets(terms: list[RayTerm], blocks: list[Block]) -> list[Subset]:
+    """Return steps that each take a subset of the views of every block, if that pays."""
+    pairs = list(zip(terms, blocks, strict=True))
+    count = min(term.most_subsets(block) for term, block in pairs)
+    if count < FEWEST_SUBSETS:
+        return []
+    steps = zip(*(term.subsets(block, count) for term, block in pairs), strict=True)
+    return [
+        Subset([block for each in step for block in each.blocks], max(x.bound for x in step))
+        for step in steps
+    ]
 
 
 def _threads_of(L: Any) -> int:

@@ -29,6 +29,8 @@ LONGEST = 1.5
 #: The fraction of that τ which is best with the ramp filter, and without it. Most of the image is
 #: found at once, so its norm overstates the way to go. Fitted on ``benchmarks/objectives.py``.
 FRACTION = {True: 0.2, False: 0.2}
+#: The steps of all subsets add up to this many with all views, which are over-relaxed.
+SUBSET_STEPS = 1.75
 #: τ changes every so many iterations, once the dual variables have grown from 0.
 PERIOD = 2
 FIRST_ADAPTED = 4
@@ -42,22 +44,26 @@ class Balance:
     solver: Solver
 
     def __init__(self, blocks: Sequence[Block], bound: float, has_curvature: bool) -> None:
+        """Take the `blocks` of all views, and their `bound`."""
         self._step_size = max(float(x.ramp.max()) for x in blocks) / (bound * FIRST_DUAL_STEP)
+        self._blocks = blocks
+        self._bound = bound
         self._has_ramp = any(len(block.ramp) > 1 for block in blocks)
         self._first = self._step_size if self._has_ramp and has_curvature else None
 
     def __call__(self, iteration: int) -> float:
         """Return τ."""
+        schedule = self.solver.schedule
         if iteration >= FIRST_ADAPTED and iteration % PERIOD == 0:
-            (subset,) = self.solver.schedule
-            dual = subset.bound * sum(map(_squared_dual, subset.blocks))
+            bound = schedule[0].bound if len(schedule) == 1 else self._bound
+            dual = bound * sum(map(_squared_dual, self._blocks))
             if self.solver.squared_image > 0 and dual > 0:
                 target = FRACTION[self._has_ramp] * math.sqrt(self.solver.squared_image / dual)
                 if self._first is not None:
                     target = self._first * min((target / self._first) ** TRUST, LONGEST)
                 power = (1 + iteration / PATIENCE) ** -2
                 self._step_size *= (target / self._step_size) ** power
-        return self._step_size
+        return self._step_size * (SUBSET_STEPS / len(schedule) if len(schedule) > 1 else 1)
 
 
 def _squared_dual(block: Block) -> float:

@@ -1,6 +1,7 @@
 """`pdhg`, and the checks of its arguments."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import odl
 
 from ..._compat import functionals
 from ..._projection.progress import Progress, ticks
-from ..stopping import StoppingRule
+from ..stopping import FEWEST_PASSES, StoppingRule
 from .assembly import assemble, is_affine
 from .flat import Flat
 
@@ -154,9 +155,11 @@ def pdhg(
     with ticks(progress, 1.0) as tick:
         with np.errstate(all="ignore"):
             solver, treatments = assemble(domain, start.copy(), f, g, L)
-        stopping.run(iterate, solver.history, call_back, tick)
+        if len(solver.schedule) > 1:
+            stopping = replace(stopping, fewest=FEWEST_PASSES)
+        history = solver.history
+        stopping.run(iterate, history, call_back, tick)
     domain.assign(x, solver.x)
-    history = solver.history
     stopping.warn_unless_met(history, "pdhg", "allow more iterations with `niter`")
     return Convergence(len(history), stopping.is_met(history), tuple(history.distances), treatments)
 

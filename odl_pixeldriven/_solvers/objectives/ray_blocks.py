@@ -27,14 +27,18 @@ from ..data_terms.pointwise import Square
 from ..data_terms.proximal import ProximalOperator, Split
 from ..measurement import Measurement
 from ..ramp import ramp_response
-from ..solver import Block
+from ..schedule import MOST_SUBSETS, ScaledProjector, has_even_rows, schedule_for
+from ..solver import Block, LinearMap, Subset
 from ..visibility import FULLY_VISIBLE, redundancy_weights, visibility
-from .flat import Flat, FlatOperator, Proximal
+from .flat import Component, Flat, FlatOperator, Proximal
 from .probing import minimum_and_curvature
 from .terms import Affine, Separable, Term, affine_form, rows_of, separable_form, transforms_in
 
 #: Sweeps for the proximal operator of an unknown functional behind factors that vary.
 FACTOR_SWEEPS = 4
+#: The views of a subset, and the pixels times views that outweigh the interpreter's overhead.
+VIEWS_PER_SUBSET = 12
+LEAST_WORK = 2**20
 
 
 @dataclass(frozen=True)
@@ -183,6 +187,45 @@ class RayTerm:
         operator = replace(self.operator, dual_weights=1 / self.weights_in_rows)
         return Block(operator, split, ALL, share * self.ramp, sinogram)
 
+    @cached_property
+    def _component(self) -> Component | None:
+        """The component of the image to which ``K`` applies our own transform, if that is all."""
+        core, components = self.form.core, self.domain.components
+        if not (isinstance(unwrapped(self.transform), Transform) and self.domain.constant_weight):
+            return None
+        is_picked = type(core) is odl.OperatorComp and type(core.right) is odl.ComponentProjection
+        if core is self.transform or (is_picked and core.left is self.transform):
+            picked = np.flatnonzero(self.has_data)
+            return components[picked[0]] if len(picked) == 1 else None
+        return None
+
+    def most_subsets(self, block: Block) -> int:
+        """Return into how many subsets its `block` can be cut with a gain."""
+        term = block.term
+        if self._component is None or not isinstance(term, LeastSquares):
+            return 1
+        engine = engine_of(self.transform)
+        views = round(term.measurement.distinct_views) if term.measurement.order.size else 0
+        if engine.options.period or not views or not has_even_rows(term.measurement):
+            return 1
+        work = views * engine.projector.effort * math.prod(engine.image.shape)
+        return min(views // VIEWS_PER_SUBSET, work // LEAST_WORK, MOST_SUBSETS)
+
+    def subsets(self, block: Block, count: int) -> list[Subset]:
+        """Cut its `block` into subsets of the views."""
+        term, component = block.term, self._component
+        assert isinstance(term, LeastSquares)
+        assert component is not None
+        engine = engine_of(self.transform)
+        whole = ScaledProjector(engine.projector, self.operator.scale, term.row_weights)
+        schedule = schedule_for(engine.image, term.measurement, whole, term, count, block.sinogram)
+        for subset in schedule:
+            subset.blocks = [
+                replace(each, operator=_OfComponent(each.operator, component))
+                for each in subset.blocks
+            ]
+        return schedule
+
     def _least_squares(self, share: float) -> LeastSquares:
         assert self.separable is not None
         factor, shift = map(self._by_ray, (self.separable.factor, self.separable.shift))
@@ -251,6 +294,25 @@ class RayTerm:
             return values - step_size * factor * dual
 
         return proximal
+
+
+@dataclass(frozen=True)
+class _OfComponent:
+    """An operator on one component of a flat array."""
+
+    operator: LinearMap
+    component: Component
+
+    def forward(self, image: NDArray, out: NDArray) -> None:
+        self.operator.forward(self._part(image), out)
+
+    def adjoint(self, sinogram: NDArray, out: NDArray) -> None:
+        place = self.component.place
+        out[: place.start] = out[place.stop :] = 0
+        self.operator.adjoint(sinogram, self._part(out))
+
+    def _part(self, values: NDArray) -> NDArray:
+        return values[self.component.place].reshape(self.component.space.shape)
 
 
 def _form_of(operator: Any) -> Affine:

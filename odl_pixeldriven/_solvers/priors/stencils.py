@@ -16,8 +16,6 @@ from ..primal_dual import PASS_COST
 from .composite import SWEEP_STEP
 from .stencil_kernel import Taps, update_dual, update_primal
 
-#: Sweeps per step. They are cheap beside a projection, and an even number, as each overshoots.
-SWEEPS = 12
 #: A channel that no data term sees, such as TGV's vector field, has a step size of its own. It is
 #: this fraction of the one that would give it as much say in the sweeps as the image has.
 AUXILIARY_STEP = 0.02
@@ -44,6 +42,7 @@ class Stencils:
         has_data: NDArray,
         shape: tuple[int, ...],
         dtype: np.dtype,
+        sweeps: int,
         threads: int,
     ) -> None:
         """`bounds` and `has_data` have a row for each channel, whose `shape` has three axes."""
@@ -51,6 +50,7 @@ class Stencils:
         firsts = np.cumsum([0, *counts])
         self._shape = len(bounds), *shape
         self._bounds = bounds.astype(dtype)
+        self._sweeps = sweeps
         self._threads = threads
         self._dual = np.zeros((firsts[-1], *shape), dtype)
         self._weights = np.repeat([norm.weight for norm in norms], counts)
@@ -110,7 +110,7 @@ class Stencils:
             update_dual(x, forward, self._groups, shrinkage, start, stop, line, p)
 
         cost = PASS_COST * p[:, 0].size
-        for stage in [primal, dual] * SWEEPS + [primal]:
+        for stage in [primal, dual] * self._sweeps + [primal]:
             run_plainly(stage, x.shape[1], cost, self._threads)
 
 

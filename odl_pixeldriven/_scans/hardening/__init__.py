@@ -1,0 +1,1 @@
+"""Correcting beam hardening from the scan alone."""

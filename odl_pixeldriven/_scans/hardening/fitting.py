@@ -1,0 +1,286 @@
+"""Fitting the correction of `model` to a small scan, by the `flatness` of its image.
+
+Each term has an image of its own, since reconstruction is linear. A fainter image is flatter, so
+the mean of the data is held fixed. The value of any dense parts is fixed too, as flatness
+leaves it open.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._messages import quietly
+from ..._operators.fbp.filtering import Filter
+from ..._operators.fbp.inversion import Inversion
+from ..._operators.fbp.prepare import prepare_scan
+from ..._projection.geometry.grid import Grid
+from ..._projection.projectors import Options, make_projector
+from ..._solvers.margin import AIR, convex_shadow, margins_for
+from ..._solvers.measurement import Measurement
+from ..._solvers.stopping import StoppingRule
+from ..._solvers.tv.in_memory import set_up
+from ..._solvers.tv.problem import Problem
+from ..._solvers.visibility import redundancy_weights
+from . import model
+from .flatness import blurred, flat_pairs, flattest, typical_value
+
+#: A correction must leave at most this fraction of the unevenness. Fitted to scans that have no
+#: hardening, it leaves over 0.9.
+WORTHWHILE = 0.8
+#: A second material is tried only if one curve leaves at most this, as any hardening lets it.
+ANY_HARDENING = 0.95
+#: Rounds of finding the edges and fitting. Streaks pass for edges until they have faded.
+ROUNDS = 3
+#: The fewest pairs of pixels that determine a fit.
+FEWEST_PAIRS = 200
+#: A pixel counts if it has this fraction of the typical sensitivity, as in the field of view.
+WELL_SEEN = 0.97
+#: A ray meets the object if its value is above this, and a pixel lies outside the object if more
+#: than this fraction of its rays do not.
+FAINTEST = 0.02
+AIR_RAYS = 0.02
+#: Dense parts exceed the typical value by this factor, as bone does water, and a pixel counts as
+#: dense from this fraction of the way up to their own level.
+DENSE_CONTRAST = 1.5
+DENSE_ONSET = 0.3
+#: They must also stand out by this many times the unevenness, or they may be noise.
+DENSE_SIGNIFICANCE = 10
+#: The fewest dense pixels, whose median is their level.
+FEWEST_DENSE = 6
+#: The penalty on the squared coefficients of the dense terms, which nearly cancel each other.
+RIDGE = 0.003
+#: The rays at which the correction for two materials is held to physics.
+CONSTRAINED_RAYS = 40
+#: Without an inversion formula, TV with this weight and so many iterations is nearly linear, for a
+#: change of the data by this fraction.
+TV_WEIGHT = 0.3
+TV_STOPPING = StoppingRule(iterations=60, tolerance=0.0)
+SMALL_CHANGE = 0.1
+
+
+class Dense(NamedTuple):
+    """How to tell the dense parts in an image of the data after a `curve`."""
+
+    curve: NDArray
+    onset: float
+    level: float
+    height: float  #: of that level above the other material
+
+    def excess(self, image: NDArray) -> NDArray:
+        """Return an image of the dense parts alone, without their own cupping."""
+        ramp = (image - self.onset) / ((1 - 2 * DENSE_ONSET) * self.height)
+        return (self.height * np.clip(ramp, 0, 1)).astype("float32")
+
+
+class Correction(NamedTuple):
+    """The coefficients of the `model`, and what they achieve."""
+
+    coefficients: NDArray
+    remainder: float  #: the fraction of the unevenness that is left
+    unevenness: float = math.inf
+    dense: Dense | None = None
+
+    @property
+    def is_worthwhile(self) -> bool:
+        """Whether it gains enough to be trusted."""
+        return self.remainder <= WORTHWHILE
+
+    @property
+    def strength(self) -> float:
+        """By what fraction the thickest rays read too low, judged by those a tenth as thick."""
+        thin, thick = model.corrected(self.coefficients[: model.CURVE_TERMS], np.array([0.1, 1.0]))
+        return float(1 - 10 * thin / thick)
+
+
+@dataclass(frozen=True)
+class SmallScan:
+    """A binned scan with its views in order, whose data are at most about 1."""
+
+    scan: Measurement
+    grid: Grid
+    options: Options
+
+    @cached_property
+    def data(self) -> NDArray:
+        """The data, interpolated where they have no weight."""
+        return self.scan.filled().astype("float32")
+
+    @cached_property
+    def _inversion(self) -> Inversion | None:
+        try:
+            with quietly():
+                scan, _ = prepare_scan(self.grid, self.scan.rays, "edge", area=False)
+        except ValueError:
+            return None
+        return Inversion(
+            self.grid, scan, Filter(padding="edge", kind="Hann", cutoff=1.0), self.options
+        )
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether filtered backprojection inverts it, which is quick."""
+        return self._inversion is not None
+
+    def image_of(self, data: NDArray) -> NDArray:
+        """Reconstruct by filtered backprojection, or where that has no formula, by TV."""
+        image = np.zeros(self.grid.shape, "float32")
+        if self._inversion is not None:
+            self._inversion.apply(data, image)
+            return image
+        problem = Problem(
+            image=self.grid,
+            measurement=self.scan.with_data(data),
+            options=self.options,
+            weight=TV_WEIGHT,
+            nonnegative=True,
+            margins=margins_for(self.grid, self.scan),
+        )
+        if minimisation := set_up(problem):
+            minimisation.run(TV_STOPPING)
+            minimisation.image.write(image)
+        return image
+
+    def projections_of(self, image: NDArray) -> NDArray:
+        """Project an image."""
+        out = np.empty(self.scan.data.shape, "float32")
+        make_projector(self.grid, self.scan.rays, self.options).forward(image, out)
+        return out
+
+    @cached_property
+    def image(self) -> NDArray:
+        """That of the data."""
+        return self.image_of(self.data)
+
+    def derivative(self, term: NDArray) -> NDArray:
+        """Return the change of the image per multiple of a term that is added to the data."""
+        step = SMALL_CHANGE / (float(np.abs(term).max()) or 1)
+        return (self.image_of(self.data + step * term) - self.image) / step
+
+    @cached_property
+    def region(self) -> NDArray:
+        """The pixels that all directions see."""
+        middle = self._sensitivity[*(count // 2 for count in self.grid.shape)]
+        return np.atleast_3d(self._sensitivity >= WELL_SEEN * middle)
+
+    @cached_property
+    def hull(self) -> NDArray:
+        """The pixels that no ray through air alone crosses.
+
+        Outside, a curve that is flat near 0 would gain by fading the noise of the air.
+        """
+        is_air = ~convex_shadow(self.data > FAINTEST)
+        return np.atleast_3d(self._backprojection(is_air) <= AIR_RAYS * self._sensitivity)
+
+    @cached_property
+    def _sensitivity(self) -> NDArray:
+        return self._backprojection(redundancy_weights(self.scan.rays))
+
+    def _backprojection(self, values: NDArray) -> NDArray:
+        sinogram = np.broadcast_to(values, self.data.shape).astype("float32")
+        out = np.empty(self.grid.shape, "float32")
+        make_projector(self.grid, self.scan.rays, self.options).back(sinogram, (), out)
+        return out
+
+    @cached_property
+    def biases(self) -> list[NDArray]:
+        """Smooth images that the truncation of the projections may have added, if any."""
+        ends = self.data[:, [0, -1]][:, redundancy_weights(self.scan.rays).ravel()[[-1, 0]] == 1]
+        if np.mean(ends > 2 * AIR) < AIR:
+            return []
+        x, y = np.meshgrid(*(np.linspace(-1, 1, n) for n in self.grid.shape[:2]), indexing="ij")
+        squares = x * x + y * y
+        planes = x, y, x * y, x * x - y * y, squares, squares**2, squares**4, squares**8
+        return [np.broadcast_to(plane[..., None], self.region.shape) for plane in planes]
+
+
+def fit_curve(small: SmallScan, rounds: int = ROUNDS) -> tuple[Correction, list[NDArray]]:
+    """Return the correction for one material, and the images of its terms."""
+    _, *others = terms = list(model.terms(small.data))
+    images = [small.image, *map(small.derivative, others)]
+    start = np.eye(model.CURVE_TERMS)[0]
+    return _fit(small, terms, images, start, rounds), images
+
+
+def fit_correction(small: SmallScan) -> Correction:
+    """Return the correction for one material, or for two if that gains much more."""
+    curve, images = fit_curve(small)
+    if curve.remainder > ANY_HARDENING:
+        return curve
+    image = _combined(curve.coefficients, images)
+    dense = _dense_parts(np.atleast_3d(image)[small.region], curve.coefficients)
+    if dense is None or dense.height < DENSE_SIGNIFICANCE * curve.unevenness:
+        return curve
+    excess = dense.excess(image) * small.region.reshape(image.shape)
+    d = small.projections_of(excess)
+    terms = list(model.terms(small.data, d))
+    images += map(small.derivative, terms[model.CURVE_TERMS :])
+    start = np.pad(curve.coefficients, (0, len(terms) - model.CURVE_TERMS))
+
+    crossing = np.flatnonzero(d > 0)
+    by_size = [crossing[np.argsort(x.ravel()[crossing])] for x in (d, small.data, small.data - d)]
+    ranks = np.linspace(0, len(crossing) - 1, CONSTRAINED_RAYS // len(by_size)).astype(int)
+    rays = np.concatenate([order[ranks] for order in by_size])
+    physics = model.physical_constraints(*(x.ravel()[rays].astype(float) for x in (small.data, d)))
+    levels = np.array([np.average(each, weights=excess) for each in images])
+    both = _fit(small, terms, images, start, ROUNDS, physics, levels / levels[0])
+    if not both.is_worthwhile:
+        return curve
+    return both._replace(remainder=both.remainder * curve.remainder, dense=dense)
+
+
+def _dense_parts(values: NDArray, curve: NDArray) -> Dense | None:
+    typical = typical_value(values)
+    dense_values = values[values > DENSE_CONTRAST * typical]
+    if len(dense_values) < FEWEST_DENSE or not typical > 0:
+        return None
+    level = float(np.median(dense_values))
+    height = level - typical
+    return Dense(curve, typical + DENSE_ONSET * height, level, height)
+
+
+def _fit(
+    small: SmallScan,
+    terms: list[NDArray],
+    images: list[NDArray],
+    start: NDArray,
+    rounds: int,
+    physics: tuple[NDArray, NDArray] | None = None,
+    levels: NDArray | None = None,
+) -> Correction:
+    """Improve on the coefficients `start`. `levels` are those of the dense parts in each image."""
+    from scipy.optimize import LinearConstraint  # not needed at start-up
+
+    means = np.array([term.mean(dtype=float) for term in terms])
+    if not means[0] > 0:
+        return Correction(start, 1.0)
+    constraints = [LinearConstraint(means / means[0], 1, 1)]
+    if physics is not None and levels is not None:
+        constraints.append(LinearConstraint(*physics))
+        constraints.append(LinearConstraint(levels, levels @ start, levels @ start))
+    bounds = [(model.SMALLEST_SLOPE, None), *[(0, None)] * (model.CURVE_TERMS - 1)]
+    bounds += [(None, None)] * (len(terms) - model.CURVE_TERMS)
+
+    ridge = RIDGE * (np.arange(len(terms)) >= model.CURVE_TERMS)
+
+    smooth = [blurred(image) for image in images]
+    coefficients, remainder = start, 1.0
+    for _ in range(rounds):
+        first, second = flat_pairs(_combined(coefficients, smooth), small.region, small.hull)
+        if len(first) < FEWEST_PAIRS:
+            return Correction(start, 1.0)
+        columns = np.array([x.ravel()[first] - x.ravel()[second] for x in smooth + small.biases]).T
+        differences, biases = np.hsplit(columns.astype(float), [len(terms)])
+        if small.biases:
+            differences = differences - biases @ np.linalg.lstsq(biases, differences)[0]
+        coefficients = flattest(differences, coefficients, bounds, constraints, ridge)
+        before, after = (float(np.abs(differences @ c).mean()) for c in (start, coefficients))
+        remainder = after / before if before else 1.0
+    return Correction(coefficients, remainder, after)
+
+
+def _combined(coefficients: NDArray, images: list[NDArray]) -> NDArray:
+    return sum(c * image for c, image in zip(coefficients.tolist(), images, strict=True))

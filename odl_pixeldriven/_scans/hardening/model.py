@@ -1,0 +1,60 @@
+"""The corrected data, as a linear combination of a few functions of each ray.
+
+These are convex functions of the ray's value ``g``, and for a second material also products of
+``g`` and of the line integral ``d`` through the dense parts. Both are in units of a large value of
+``g``. This is close to the empirical corrections of Kachelrieß, Sourbelle and Kalender (Med. Phys.
+33, 2006), and of Kyriakou, Meyer, Prell and Kachelrieß (Med. Phys. 37, 2010).
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: A soft spectrum hardens most within thin layers. So two of the terms, ``g² / (g + knee)``, bend
+#: there and then run straight.
+KNEES = 0.1, 0.5
+#: The terms of one material. All but the first are convex and rise, so none has a negative factor.
+CURVE_TERMS = 3 + len(KNEES)
+#: The correction keeps at least this slope, in units of the mean one.
+SMALLEST_SLOPE = 0.05
+#: The step of the differences that test slopes and curvatures.
+STEP = 0.01
+
+
+def terms(g: Any, d: Any = None) -> Iterator[Any]:
+    """Yield the terms. Below 0, where there is only noise, the correction is linear."""
+    yield g
+    thickness = np.maximum(g, 0)
+    square = thickness * thickness
+    for knee in KNEES:
+        yield square / (thickness + knee)
+    yield square
+    yield square * square
+    if d is not None:
+        yield d
+        yield d * thickness
+        yield d * square
+        yield d * d
+        yield d * d * thickness
+        yield d * d * d
+
+
+def corrected(coefficients: NDArray, g: Any, d: Any = None) -> Any:
+    """Return the linear combination, for NumPy or Dask arrays."""
+    pairs = zip(coefficients.tolist(), terms(g, d), strict=True)
+    return sum(coefficient * term for coefficient, term in pairs if coefficient)
+
+
+def physical_constraints(g: NDArray, d: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the matrix and the lower bounds that make a correction possible at some rays.
+
+    It must rise, and be convex, as either material grows thicker. The dense one adds to ``g`` too.
+    """
+    rows, bounds = [], []
+    for of_dense in 0, STEP:
+        here, one, two = (np.array(list(terms(g + n * STEP, d + n * of_dense))).T for n in range(3))
+        rows += [(one - here) / STEP, (two - 2 * one + here) / STEP**2]
+        bounds += [np.full(len(g), SMALLEST_SLOPE), np.zeros(len(g))]
+    return np.vstack(rows), np.concatenate(bounds)
