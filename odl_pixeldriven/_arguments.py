@@ -109,7 +109,7 @@ def finite_array(values: Any, name: str) -> NDArray:
     """Return a float64 copy of finite, real numbers."""
     refuse_masked(values, name)
     try:
-        array = as_numpy(values).astype(float, casting="same_kind")
+        array = as_numpy(values, name).astype(float, casting="same_kind")
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` is not an array of real numbers; pass one ({error})") from None
     if not np.isfinite(array).all():

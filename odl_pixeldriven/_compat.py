@@ -1,12 +1,15 @@
 """What differs between ODL 0.8 and 1.0, and the few places where we reach into ODL."""
 
 import copy
+import sys
 from importlib import import_module
 from typing import Any, Protocol
 
 import numpy as np
 import odl
 from numpy.typing import NDArray
+
+from ._messages import warn
 
 _OLD = odl.__version__.startswith("0.")
 _TOMO = "odl.tomo" if _OLD else "odl.applications.tomo"
@@ -53,9 +56,21 @@ def as_numpy(values: Any, name: str = "x") -> NDArray:
     if hasattr(values, "space"):
         values = values.data
     if hasattr(values, "detach"):
+        warn_if_gradient_is_lost(values, name)
         values = values.detach().resolve_conj().resolve_neg()
         return values.numpy()
     return np.asarray(values)
+
+
+def warn_if_gradient_is_lost(values: Any, name: str) -> None:
+    """Warn of a tensor whose history autograd is recording, and which is about to leave PyTorch."""
+    if getattr(values, "requires_grad", False) and sys.modules["torch"].is_grad_enabled():
+        warn(
+            f"`{name}` requires a gradient, but none flows through this call; use "
+            "`as_torch_module`, whose module takes images and poses as tensors, or pass "
+            f"`{name}.detach()`",
+            UserWarning,
+        )
 
 
 def may_be_masked(values: Any) -> bool:

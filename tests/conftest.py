@@ -8,7 +8,11 @@ from odl_pixeldriven._projection.projectors.plane import PlaneProjector
 ON_ONE_BLOCK = (
     "test_align",
     "test_check_scan",
+    "test_calibration",
+    "test_hardening",
     "test_invariance",
+    "test_listing",
+    "test_pdhg",
     "test_rings",
     "test_switching",
     "test_docs",

@@ -8,7 +8,7 @@ import odl
 from numpy.typing import ArrayLike, NDArray
 
 from .._arguments import check_proj_space, check_space, positive_int
-from .._compat import tomo
+from .._compat import tomo, warn_if_gradient_is_lost
 from .._messages import ResolutionWarning, warn
 from .._projection.geometry.angles import read_angles
 from .._projection.geometry.gaps import TURN
@@ -132,6 +132,8 @@ def engine_for_angles(
         )
     choices = Choices.taken_from(kwargs)
     radians = read_angles(angles, degrees, helical=bool(kwargs.get("pitch")))
+    for name, value in kwargs.items():
+        warn_if_gradient_is_lost(value, name)
     distinct, rows = np.unique(radians, return_inverse=True)
     if "src_radius" in kwargs or "det_radius" in kwargs:
         kind = tomo.FanBeamGeometry if vol_space.ndim == 2 else tomo.ConeBeamGeometry

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .._compat import dtype_of
 from .._projection.geometry.grid import grid_of
+from .._projection.geometry.poses import VectorGeometry
 from .._projection.geometry.rays import Rays
 from .._projection.geometry.reading import rays_of
 from .._projection.kernels.simd.cpu import chosen_path
@@ -63,6 +64,15 @@ class Engine:
         self._relative_weights = [largest / self.image_weights[0].item(), *others]
         #: What the adjoint multiplies a sinogram by, before the transpose.
         self.adjoint_weights = [self.by_view(w) for w in self._relative_weights]
+
+    @property
+    def angles(self) -> NDArray | None:
+        """The user's angle of each view, if the geometry has one."""
+        geometry = self.setup.geometry
+        if geometry.motion_partition.ndim > 1 or isinstance(geometry, VectorGeometry):
+            return None
+        angles = geometry.motion_grid.coord_vectors[0]
+        return angles if self.setup.rows is None else angles[self.setup.rows]
 
     def by_view(self, factor: NDArray) -> NDArray:
         """Merge the axes of a factor that stand for Euler angles into one axis of views."""

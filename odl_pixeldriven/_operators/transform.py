@@ -138,9 +138,14 @@ class Transform(ArrayOperator):
 
         The shifts are in bins, one per view, or in 3D a pair along the panel's axes as they were.
         The roll is in radians, with the sign of `find_axis`.
+
+        Its further attributes are None unless they were fitted: `centre`, the bins to add to
+        ``centre_bin``; `slant`, in radians; `distance`, from the source to the axis; and
+        `angle_step`, the factor on the angles. Each has a standard error such as `centre_error`,
+        and there are `roll_error` and `shift_error` too.
         """
         found = getattr(self._engine.setup.geometry, "alignment", None)
-        return found and found._replace(shifts=found.shifts[self._rows])
+        return found and found.take(self._rows)
 
     @property
     def angle_weights(self) -> NDArray:

@@ -1,11 +1,13 @@
 """The chunked calls on one frame per chunk, on HDF5 files, and on other kinds of arrays."""
 
 import gc
+import multiprocessing
 import os
 import pickle
 import shutil
 import sys
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -167,3 +169,53 @@ def test_any_problem_that_cannot_fit_is_refused_at_once():
         print(error.value)
     """
     assert "`chunked.reconstruct_tv`" in run_python("-c", code)
+
+
+def write_virtual(h5py, path, source_file, source_name):
+    layout = h5py.VirtualLayout((2, 3, 4), "f4")
+    layout[...] = h5py.VirtualSource(source_file, source_name, shape=(2, 3, 4))
+    with h5py.File(path, "a") as file:
+        file.create_virtual_dataset("virtual", layout)
+
+
+@pytest.mark.parametrize("through", ["an external link", "a virtual dataset"])
+def test_a_source_that_is_missing_further_down_is_refused(through, tmp_path):
+    h5py = pytest.importorskip("h5py")
+    master = tmp_path / "master.h5"
+    if through == "an external link":
+        with h5py.File(master, "w") as file:
+            file["data_000001"] = h5py.ExternalLink("frames.h5", "data")
+        write_virtual(h5py, master, ".", "data_000001")
+    else:
+        write_virtual(h5py, tmp_path / "module.h5", "frames.h5", "data")
+        write_virtual(h5py, master, "module.h5", "virtual")
+    with pytest.raises(FileNotFoundError, match=r"'data' in 'frames\.h5' is missing"):
+        chunked.read_hdf5(master, "virtual")
+    with h5py.File(tmp_path / "frames.h5", "w") as file:
+        file["data"] = np.full((2, 3, 4), 7, "f4")
+    assert (chunked.read_hdf5(master, "virtual").compute() == 7).all()
+
+
+def test_a_pool_of_processes_writes_one_file(tmp_path):
+    values = np.random.default_rng(0).random((8, 50, 40))
+    with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
+        dask.config.set(scheduler=pool, chunksize=1),
+    ):
+        chunked.write_hdf5(da.from_array(values, (-1, -1, 1)), tmp_path / "out.h5", "values")
+    assert (chunked.read_hdf5(tmp_path / "out.h5", "values").compute() == values).all()
+    assert [path.name for path in tmp_path.iterdir()] == ["out.h5"]
+
+
+def test_staged_files_outlast_a_graph_that_a_later_client_persists(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    A = pd.PixelDrivenRayTransform(cube((12, 12, 32), "float32"), stack(32), pixel="auto")
+    data = as_numpy(noise(A.range))
+    with dask.config.set({"array.chunk-size": "4 kB", "temporary-directory": str(tmp_path)}):
+        volume = chunked.adjoint(A, da.from_array(data, (1, -1, -1)), slices=4)
+    assert list(tmp_path.glob("odl-pixeldriven-*"))
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.Client(n_workers=1, **local), dask.config.set(scheduler="distributed"):
+        volume = volume.persist()
+        gc.collect()
+        assert_close(volume.compute(), A.adjoint(data), 1e-5)

@@ -1,11 +1,14 @@
 """The store of `chunked.reconstruct_tv` gives the right volume or an error, whatever happens."""
 
+import errno
 import os
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -144,3 +147,58 @@ def test_kills_at_random_moments(tmp_path):
             time.sleep(delay)
             child.send_signal(signal.SIGKILL)
     assert_array_equal(run(tmp_path / "killed", 40, tolerance=0).compute(), wanted)
+
+
+def failing(number):
+    def fail(*_, **__):
+        raise OSError(number, os.strerror(number))
+
+    return fail
+
+
+def test_a_folder_with_only_the_systems_files_is_empty(tmp_path):
+    (tmp_path / "lost+found").mkdir()
+    (tmp_path / ".DS_Store").write_bytes(b"theirs")
+    assert run(tmp_path, 1).any()
+    assert (tmp_path / ".DS_Store").read_bytes() == b"theirs"
+
+
+def test_a_read_error_is_not_blamed_on_the_folder(tmp_path, monkeypatch):
+    run(tmp_path, 1)
+    monkeypatch.setattr(Path, "read_text", failing(errno.ESTALE))
+    with pytest.raises(OSError, match="`store`.* could not be read") as caught:
+        run(tmp_path, 2)
+    assert caught.value.errno == errno.ESTALE
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it replaces calls of POSIX")
+def test_a_file_system_without_locks_or_synced_folders(tmp_path, monkeypatch):
+    wanted, sync = run(tmp_path / "plain", 2).compute(), os.fsync
+
+    def sync_files_only(descriptor):
+        (failing(errno.EINVAL) if stat.S_ISDIR(os.fstat(descriptor).st_mode) else sync)(descriptor)
+
+    monkeypatch.setattr("fcntl.flock", failing(errno.ENOSYS))
+    monkeypatch.setattr(os, "fsync", sync_files_only)
+    monkeypatch.setattr(os, "posix_fallocate", failing(errno.EOPNOTSUPP), raising=False)
+    store = tmp_path / "poor"
+    run(store, 1)
+    assert_array_equal(run(store, 2), wanted)
+    chunked.write_hdf5(wanted, tmp_path / "volume.h5", "volume")
+    assert_array_equal(chunked.read_hdf5(tmp_path / "volume.h5", "volume"), wanted)
+
+    def intrude(_):
+        with pytest.raises(RuntimeError, match=r"stale lock.*reconstruct_tv\.lock"):
+            run(store)
+
+    run(store, 3, callback=intrude)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it replaces calls of POSIX")
+def test_the_disks_own_cache_is_flushed_where_that_takes_a_call_of_its_own(tmp_path, monkeypatch):
+    commands = []
+    monkeypatch.setattr("fcntl.F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr("fcntl.fcntl", lambda _, command: commands.append(command))
+    monkeypatch.setattr(os, "fsync", failing(errno.EIO))
+    run(tmp_path, 1)
+    assert set(commands) == {51}

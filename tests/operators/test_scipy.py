@@ -16,7 +16,7 @@ from reference import paper_matrix
 from scipy.sparse.linalg import lsqr, svds
 
 import odl_pixeldriven as pd
-from odl_pixeldriven._compat import tomo
+from odl_pixeldriven._compat import as_numpy, tomo
 
 A = pd.PixelDrivenFanbeam(
     square(6, nodes_on_bdry=True), fan(36, 14), angle_weights=np.arange(1, 37)
@@ -85,3 +85,14 @@ def test_batches_equal_their_members_even_next_to_the_source(count):
         for N in M, M.T:
             columns = np.random.default_rng(0).normal(size=(N.shape[1], count))
             assert_close(N @ columns, np.transpose([N @ x for x in columns.T]), 1e-5)
+
+
+def test_a_multiplication_operator_equals_a_factor():
+    A = pd.PixelDrivenRayTransform(square(), parallel())
+    w, v = noise(A.range), noise(A.domain, 1)
+    M = pd.as_linear_operator(odl.MultiplyOperator(w) * A * odl.MultiplyOperator(v))
+    plain = pd.as_linear_operator(A)
+    x, y = (as_numpy(noise(space, 2)).ravel() for space in (A.domain, A.range))
+    w, v = as_numpy(w).ravel(), as_numpy(v).ravel()
+    assert_close(M @ x, w * (plain @ (v * x)), 1e-12)
+    assert_close(M.T @ y, v * (plain.T @ (w * y)), 1e-12)

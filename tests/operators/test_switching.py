@@ -5,7 +5,18 @@ import warnings
 import numpy as np
 import odl
 import pytest
-from helpers import OLD_ODL, apply, assert_adjoint, assert_close, cone, cube, noise, part, square
+from helpers import (
+    OLD_ODL,
+    apply,
+    assert_adjoint,
+    assert_close,
+    cone,
+    cube,
+    noise,
+    parallel,
+    part,
+    square,
+)
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import RAY_TRAFO_IMPLS, tomo
@@ -105,7 +116,7 @@ def test_gradients_through_odls_wrapper_are_right_or_refused(kind):
             refused += "as_torch_module" in str(error) or 99
         else:
             assert_close(found, wanted, 1e-10)
-    assert refused == {"nodes on the boundary": 4, "sliced": 3, "uneven": 2}.get(kind, 0)
+    assert refused == {"uneven": 2}.get(kind, 0)
 
 
 def test_a_dropped_angle_keeps_its_exact_adjoint():
@@ -113,3 +124,41 @@ def test_a_dropped_angle_keeps_its_exact_adjoint():
     A = Transform.from_angles(square(), angles, part(-1.5, 1.5, 48), degrees=True, pixel="auto")
     assert_adjoint(A)
     assert apply(A.adjoint, A.range.one())[16, 16] == pytest.approx(np.pi)
+
+
+@pytest.mark.extras
+@pytest.mark.skipif(OLD_ODL, reason="its wrapper needs an old PyTorch")
+def test_training_code_for_astra_on_every_other_view_keeps_its_gradients():
+    torch = pytest.importorskip("torch")
+    from odl.contrib.torch import OperatorModule
+
+    space = square(12)
+    with pd.set_default_backend(replace_astra=True):
+        R = tomo.RayTransform(space, parallel(12, 20)[::2], impl="astra_cpu")
+    squares = odl.functionals.L2NormSquared(R.range) * R
+    for operator in R, R.adjoint, tomo.fbp_op(R), squares:
+        x, change = (torch.from_numpy(noise(operator.domain, seed).data[None]) for seed in range(2))
+        x.requires_grad_()
+
+        def loss(x, operator=operator):
+            result = OperatorModule(operator)(x)
+            return (result if operator is squares else result.square()).sum()
+
+        (gradient,) = torch.autograd.grad(loss(x), x)
+        difference = (loss(x + change) - loss(x - change)).item() / 2  # exact for a quadratic
+        assert (gradient * change).sum().item() == pytest.approx(difference, rel=1e-6)
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+@pytest.mark.parametrize("replaces", [(False, False), (True, False), (False, True), (True, True)])
+def test_changes_of_the_back_end_are_undone_in_any_order(replaces, order, monkeypatch):
+    before = list(RAY_TRAFO_IMPLS.items())
+    changes = [pd.set_default_backend(replace_astra=each) for each in replaces]
+    changes[order[0]].undo()
+    changes[order[0]].undo()
+    assert list(RAY_TRAFO_IMPLS)[-1] == "pixel_driven"
+    is_replaced = RAY_TRAFO_IMPLS.get("astra_cuda") is RAY_TRAFO_IMPLS["pixel_driven"]
+    assert is_replaced == replaces[order[1]]
+    monkeypatch.setitem(RAY_TRAFO_IMPLS, "theirs", object)
+    changes[order[1]].undo()
+    assert list(RAY_TRAFO_IMPLS.items()) == [*before, ("theirs", object)]

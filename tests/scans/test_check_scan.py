@@ -174,3 +174,29 @@ def test_seeded_scans_are_right_or_get_their_cause():
     ).splitlines()
     assert "wrong in silence" not in faulty
     assert good == "{'quiet'}"
+
+
+@pytest.mark.parametrize("value", [0, 0.7, np.nan])
+def test_data_without_an_object_are_named(value):
+    assert list(pd.check_scan(A, np.full(A.range.shape, value)).findings) == ["blank"]
+
+
+@pytest.mark.parametrize("width", [2, 3, 4.4, 5.6])
+def test_local_tomography_of_a_grainy_cylinder_is_sound(width):
+    rng = np.random.default_rng(int(10 * width))
+    places = 0.9 * width * np.sqrt(rng.random(200)) * np.exp(2j * np.pi * rng.random(200))
+    grains = [
+        exact.Ellipse(rng.uniform(-0.3, 0.6), [0.03 * width] * 2, (z.real, z.imag)) for z in places
+    ]
+    data = exact.sinogram([exact.Ellipse(0.3, (width, width)), *grains], A, average=False).data
+    assert not pd.check_scan(A, rng.normal(data, 0.002 * data.max())).findings
+
+
+@pytest.mark.parametrize(("given", "true"), [(360, 371), (360, 349), (360, 180), (180, 360)])
+def test_a_wrong_range_of_the_angles_is_named(given, true):
+    B, actual = (
+        from_scan(np.zeros((180, 128)), ANGLES * x / 180, **SCANNER) for x in (given, true)
+    )
+    report = pd.check_scan(B, exact.sinogram(exact.shepp_logan(), actual))
+    assert list(report.findings) == ["angles"]
+    assert report.angle_factor == pytest.approx(true / given, abs=0.003)

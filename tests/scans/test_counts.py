@@ -205,3 +205,17 @@ def test_a_view_with_the_shutter_closed_gets_a_warning():
     counts[31] = darks[0]
     with pytest.warns(pd.ScanWarning, match="such as view 31.*shutter was closed"):
         pd.line_integrals(counts, flats, darks)
+
+
+@pytest.mark.parametrize("frames", [2, 3, 4, 8])
+@pytest.mark.parametrize("shape", [(200,), (40, 30)])
+def test_a_zinger_in_one_of_a_few_flats_leaves_no_stripe(shape, frames):
+    rng = np.random.default_rng(frames)
+    beam = 8000 * rng.normal(1, 0.05, shape)
+    for _ in range(10):
+        pixel = tuple(rng.integers(shape))
+        flats = rng.poisson(beam, (frames, *shape))
+        flats[rng.integers(frames), *pixel] += 4000
+        found = pd.line_integrals(np.tile(beam / np.e, (9, *[1] * len(shape))), flats, repair=False)
+        assert abs(found[0, *pixel] - 1) < 0.04
+        assert found.std() < 1.2 / np.sqrt(8000 * frames)

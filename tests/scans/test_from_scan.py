@@ -1,5 +1,7 @@
 """`from_scan`."""
 
+import warnings
+
 import numpy as np
 import pytest
 from helpers import SCANS, cube, needs_scans, part, relative, square
@@ -97,3 +99,45 @@ def test_the_cylinder_as_its_file_has_it():
     assert A.domain.shape == (175, 175, 135)
     assert np.rad2deg(A.angles) == pytest.approx(scan["angles_deg"])
     assert np.rad2deg(A.vectors.u[0, 2] / scan["bin_width"]) == pytest.approx(-0.85, abs=0.1)
+
+
+def offset_scan(span):
+    angles = np.arange(170) * span / 170
+    scanner = {"degrees": True, "centre_bin": 15.3}
+    A = pd.PixelDrivenRayTransform.from_scan(np.zeros((170, 80)), angles, **scanner)
+    phantom = [pd.exact.Ellipse(1, (50, 40), (3, 2))]
+    return pd.exact.sinogram(phantom, A).data, angles, scanner, phantom
+
+
+def test_an_offset_detector_with_most_of_a_turn_gets_the_whole_image():
+    data, angles, scanner, phantom = offset_scan(340)
+    with warnings.catch_warnings(action="error", category=pd.ScanWarning):
+        A = pd.PixelDrivenRayTransform.from_scan(data, angles, **scanner)
+    assert A.domain.shape == (128, 128)
+    image = pd.reconstruct_tv(A, data, tolerance=0, steps=100)
+    assert relative(image, pd.exact.cell_averages(phantom, A.domain)) < 0.05
+    with pytest.warns(pd.ScanWarning, match="only a full circle"):
+        pd.fbp_op(A)
+
+
+def test_an_offset_detector_with_half_a_turn_is_not_cropped_in_silence():
+    data, angles, scanner, _ = offset_scan(180)
+    with pytest.warns(pd.ScanWarning, match="holds only the middle of the object"):
+        pd.PixelDrivenRayTransform.from_scan(data, angles, **scanner)
+
+
+@pytest.mark.filterwarnings("error::odl_pixeldriven.ScanWarning")
+@pytest.mark.parametrize("span", [180, 360])
+def test_masked_rays_are_left_out(span):
+    angles, scanner = np.arange(180) * span / 180, {"degrees": True, "bin_width": 1 / 56}
+    true = pd.PixelDrivenRayTransform.from_scan(
+        np.zeros((180, 128)), angles, centre_bin=66.3, **scanner
+    )
+    data = pd.exact.sinogram(pd.exact.shepp_logan(), true).data
+    data[:, [20, 50, 51, 90]] = data[[0, 33, 34]] = np.nan
+    data[np.random.default_rng(0).random(data.shape) < 0.02] = 1e6
+    masked = np.ma.masked_array(data, ~(data < 1e5))
+    assert pd.find_axis(masked, angles, degrees=True).centre_bin == pytest.approx(66.3, abs=0.25)
+    A = pd.PixelDrivenRayTransform.from_scan(masked, angles, **scanner)
+    image = pd.reconstruct_tv(A, pd.remove_rings(A, masked), "auto", margin="auto")
+    assert relative(image, pd.exact.cell_averages(pd.exact.shepp_logan(), A.domain)) < 0.1

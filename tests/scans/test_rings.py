@@ -182,3 +182,45 @@ def test_the_clean_neutron_scan_keeps_its_image():
     B = pd.PixelDrivenRayTransform.from_scan(data, measured["angles_deg"], degrees=True)
     images = [pd.reconstruct_tv(B, x, "auto") for x in (pd.remove_rings(B, data), data)]
     assert relative(*images) < 0.02
+
+
+def layers(kind):
+    if kind == "faint edges":
+        radii = np.linspace(8, 102, 15)
+        return [
+            *exact.disc(110),
+            *(exact.Ellipse(0.03 * (-1) ** n, (r, r)) for n, r in enumerate(radii)),
+        ]
+    centre = (1, 0) if kind == "shells off the axis" else (0, 0)
+    walls = [(r + more, value) for r in range(14, 110, 12) for more, value in ((4, 1), (0, -1))]
+    return [exact.Ellipse(value, (r, r), centre) for r, value in walls]
+
+
+def layered_scan(kind, bins, centre_bin):
+    B = pd.PixelDrivenRayTransform.from_scan(
+        np.zeros((360, bins)), np.arange(360), degrees=True, centre_bin=centre_bin
+    )
+    return B, exact.sinogram(layers(kind), B).data
+
+
+@pytest.mark.parametrize("kind", ["shells off the axis", "shells", "faint edges"])
+@pytest.mark.parametrize(("bins", "centre_bin"), [(256, 127.5), (256, 126.2), (150, 20.3)])
+def test_concentric_layers_without_stripes_come_back_unchanged(kind, bins, centre_bin):
+    B, clean = layered_scan(kind, bins, centre_bin)
+    for level in 0, 0.003:
+        data = np.random.default_rng(0).normal(clean, level * clean.max())
+        assert_close(pd.remove_rings(B, data), data, 0)
+
+
+def test_concentric_layers_with_stripes_are_not_erased():
+    B, clean = layered_scan("shells", 256, 127.3)
+    rng = np.random.default_rng(0)
+    data = rng.normal(clean, 0.002 * clean.max()) + rng.normal(0, 0.01 * clean.max(), 256)
+    truth, inverse = exact.cell_averages(layers("shells"), B.domain), pd.fbp_op(B)
+    assert relative(inverse(pd.remove_rings(B, data)), truth) < 1.1 * relative(inverse(data), truth)
+
+
+@pytest.mark.parametrize("unit", [1e20, 1e-25])
+def test_the_unit_of_the_data_only_rescales_the_result(unit):
+    data = np.add(*scan(HEAD)).astype("float32")
+    assert_close(pd.remove_rings(A, data * np.float32(unit)) / unit, pd.remove_rings(A, data), 1e-4)

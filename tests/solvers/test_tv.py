@@ -26,8 +26,10 @@ import odl_pixeldriven as pd
 from odl_pixeldriven import exact
 from odl_pixeldriven._compat import as_numpy, tomo
 from odl_pixeldriven._operators.lookup import engine_of
+from odl_pixeldriven._projection.projectors.fourier import FourierProjector
 from odl_pixeldriven._solvers.margin import margins_for
 from odl_pixeldriven._solvers.measurement import Measurement
+from odl_pixeldriven._solvers.tv import surrogate
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "ignore:The composition", "ignore::odl_pixeldriven.ResolutionWarning"
@@ -361,3 +363,51 @@ def test_specks_at_the_ends_of_the_detector_do_not_widen_the_margin():
     data[:, [0, -1]] = 0.1
     engine = engine_of(A)
     assert not margins_for(engine.image, Measurement.of(engine.rays, data)).any()
+
+
+@pytest.mark.parametrize(
+    ("space", "geometry", "rows"),
+    [
+        (cube((32, 32, 12), "float32"), stack(12, 45, 48), [5]),
+        (cube(24, "float32"), cone(30, (36, 36)), [16, 17, 18, 19]),
+    ],
+)
+def test_masked_rows_are_filled_from_their_neighbours(space, geometry, rows):
+    A = pd.PixelDrivenRayTransform(space, geometry, pixel="auto")
+    data = with_noise(A)
+    data[..., rows] = np.nan
+    solve = partial(pd.reconstruct_tv, A, data, ray_weights=np.isfinite(data), margin=0)
+    assert relative(solve(), solve(steps=400, tolerance=0)) < 0.013
+
+
+@pytest.mark.parametrize(("shape", "weight"), [((128, 128), 10), ((128, 8), 1), ((16, 256), 1)])
+def test_large_weights_and_oblong_pixels_stop_near_the_minimiser(shape, weight):
+    space = odl.uniform_discr([-1, -1], [1, 1], shape, dtype="float32")
+    A = pd.PixelDrivenRayTransform(space, parallel(60, 186), pixel="area", profile="box")
+    data = exact.sinogram(exact.shepp_logan(), A).data + 0.005 * noise(A.range).data
+    solve = partial(pd.reconstruct_tv, A, data, weight, margin=0)
+    assert relative(solve(), solve(steps=800, tolerance=0)) < 0.013
+
+
+@pytest.mark.parametrize("is_poor", [False, True])
+def test_the_fourier_projector_stands_in_and_is_checked(is_poor, monkeypatch):
+    A = pd.PixelDrivenRayTransform(square(96, "float32"), parallel(150, 144), pixel="auto")
+    data = exact.sinogram(exact.shepp_logan(), A).data + 0.005 * noise(A.range).data
+    wanted = pd.reconstruct_tv(A, data, steps=300, tolerance=0)
+    monkeypatch.setattr(surrogate, "FEWEST_PIXELS", 0)
+    monkeypatch.setattr(surrogate, "FEWEST_VIEWS", dict.fromkeys(surrogate.FEWEST_VIEWS, 0))
+    calls, forward = [], FourierProjector.forward
+
+    def spy(self, image, out, tick=None):
+        calls.append(forward(self, image, out, tick))
+        out *= 0.9 if is_poor else 1
+
+    monkeypatch.setattr(FourierProjector, "forward", spy)
+    assert relative(pd.reconstruct_tv(A, data), wanted) < 0.01
+    assert calls
+
+
+def test_a_result_beyond_the_range_of_its_dtype_is_refused():
+    A = pd.PixelDrivenRayTransform(square(32, "float32"), parallel(), pixel="auto")
+    with pytest.raises(ValueError, match="not finite"):
+        pd.reconstruct_tv(A, 1e50 * with_noise(A).astype(float))

@@ -1,15 +1,22 @@
 """`reconstruct_tv` by subsets of the views, and its denoiser on any number of threads."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import apply, cone, cube, fan, noise, part, relative, square, stack, sweep
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy
+from odl_pixeldriven._operators.lookup import engine_of
 from odl_pixeldriven._solvers import schedule
+from odl_pixeldriven._solvers.data_terms.offsets import Covariance, WithOffsets
 from odl_pixeldriven._solvers.measurement import Measurement
 from odl_pixeldriven._solvers.priors.tiling import denoise
 from odl_pixeldriven._solvers.priors.variation_kernel import Parameters
+from odl_pixeldriven._solvers.reading import read_measurement
+from odl_pixeldriven._solvers.tv.in_memory import set_up
+from odl_pixeldriven._solvers.tv.settings import problem_for, read_settings
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -112,3 +119,41 @@ def test_the_tiled_denoiser_equals_whole_sweeps(shape, threads):
     parameters = Parameters(steps.ravel(), steps.ravel(), -0.5, radii)
     denoise(noisy, parameters, 3, tuple(np.zeros((3, *shape))), found, threads)
     assert relative(found, wanted) < 1e-14
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_alternate_views_of_little_weight(first, by_subsets):
+    A = SCANS["even"]()
+    data, weights = data_of(A), np.ones((320, 1))
+    weights[first::2] = 0.01
+    minimiser = pd.reconstruct_tv(A, data, ray_weights=weights, steps=600, tolerance=0)
+    assert relative(by_subsets(A, data, ray_weights=weights), minimiser) < 0.013
+
+
+def test_dead_pixels_keep_the_subsets(by_subsets):
+    A = SCANS["even"]()
+    data = data_of(A)
+    data[:, [17, 33]] = np.nan
+    masked = {"ray_weights": np.isfinite(data)}
+    minimiser = pd.reconstruct_tv(A, data, steps=600, tolerance=0, **masked)
+    assert relative(by_subsets(A, data, **masked), minimiser) < 0.013
+    assert relative(by_subsets(A, data, steps=100, tolerance=0, **masked), minimiser) < 1e-3
+
+
+def test_offsets_combine_with_subsets_and_a_mask(monkeypatch):
+    monkeypatch.setattr(schedule, "LEAST_WORK", 1)
+    A = SCANS["even"]()
+    engine, stripes = engine_of(A), np.random.default_rng(0).normal(0, 0.05, 60)
+    measurement = read_measurement(engine, data_of(A) + stripes, np.arange(60) != 20)
+    problem = problem_for(engine, measurement, read_settings(engine, weight=2))
+    covariance = Covariance(spectrum=np.ones(60), mask=np.ones(60), diagonal=np.zeros(60))
+    results = []
+    for by_subsets in False, True:
+        extend = partial(WithOffsets, covariance=covariance)
+        solver = set_up(problem, by_subsets=by_subsets, extend_term=extend).solver
+        for _ in range(40 if by_subsets else 200):
+            solver.iterate()
+        assert (len(solver.schedule) > 1) == by_subsets
+        results.append(solver.schedule[0].blocks[0].term.offsets)
+    assert relative(*results) < 0.02
+    assert np.corrcoef(results[0], stripes)[0, 1] > 0.7

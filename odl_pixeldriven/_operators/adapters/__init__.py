@@ -49,6 +49,11 @@ def as_torch_module(A: Any) -> "OperatorModule":
     operator's precision, and returns its result on the input's device in the input's precision.
     It needs the extra ``torch``.
 
+    The module of a transform or of its adjoint also takes poses as tensors, under the names of
+    ``from_vectors``: ``module(x, sources=sources, centres=centres)``. Those left out are the
+    operator's own. Gradients flow to each. They are first derivatives of the continuous transform,
+    and are accurate for images that are smooth over a few pixels.
+
     Parameters
     ----------
     A : odl.Operator

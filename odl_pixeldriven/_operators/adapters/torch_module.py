@@ -18,6 +18,7 @@ from ..._arguments import shape_fault
 from ..._compat import as_numpy, dtype_of
 from . import as_torch_module
 from .matrix import Matrix
+from .torch_poses import product_at
 
 _OPERATORS: weakref.WeakValueDictionary[str, odl.Operator] = weakref.WeakValueDictionary()
 _KEYS: weakref.WeakKeyDictionary[odl.Operator, str] = weakref.WeakKeyDictionary()
@@ -124,11 +125,19 @@ class OperatorModule(torch.nn.Module):
 
     if TYPE_CHECKING:
 
-        def __call__(self, x: torch.Tensor) -> torch.Tensor:
+        def __call__(self, x: torch.Tensor, **poses: torch.Tensor | None) -> torch.Tensor:
             """Apply the operator. PyTorch's own annotation would say ``Any``."""
 
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        """Apply the operator to the last dimensions of `x`."""
+    def forward(
+        self,
+        x: torch.Tensor,
+        centres: torch.Tensor | None = None,
+        u: torch.Tensor | None = None,
+        v: torch.Tensor | None = None,
+        sources: torch.Tensor | None = None,
+        directions: torch.Tensor | None = None,
+    ) -> torch.Tensor:
+        """Apply the operator to the last dimensions of `x`, with any poses in place of its own."""
         if not isinstance(x, torch.Tensor):
             raise TypeError(f"`x` is a {type(x).__name__}; convert it with `torch.as_tensor`")
         last = tuple(x.shape[-len(self._shape) :])
@@ -138,7 +147,11 @@ class OperatorModule(torch.nn.Module):
             raise ValueError(f"`x`, apart from its batch dimensions, {fault}")
         if x.is_complex() and not dtype.is_complex:
             raise TypeError("`x` is complex but the operator is real; build it on a complex space")
-        result = _apply(x.to("meta" if x.is_meta else "cpu", dtype), self._key)
+        poses = {"centres": centres, "u": u, "v": v, "sources": sources, "directions": directions}
+        if x.is_meta or all(pose is None for pose in poses.values()):
+            result = _apply(x.to("meta" if x.is_meta else "cpu", dtype), self._key)
+        else:
+            result = product_at(self.operator, x.to("cpu", dtype), poses)
         alike = x.is_complex() if dtype.is_complex else x.is_floating_point()
         return result.to(x.device, x.dtype if alike else dtype)
 

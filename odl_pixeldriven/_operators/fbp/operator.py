@@ -81,6 +81,16 @@ def fbp_op(
     axis where necessary. Rays along the same line share its weight through smooth windows. The
     formula for helices follows Noo, Pack and Heuscher, Phys. Med. Biol. 48, 2003.
 
+    References
+    ----------
+    - A. C. Kak and M. Slaney, "Principles of Computerized Tomographic Imaging", IEEE Press, 1988.
+    - L. A. Feldkamp, L. C. Davis and J. W. Kress, "Practical cone-beam algorithm", J. Opt. Soc. Am.
+      A 1(6), 1984.
+    - A. Katsevich, "Theoretically exact filtered backprojection-type inversion algorithm for spiral
+      CT", SIAM J. Appl. Math. 62(6), 2002.
+    - F. Noo, J. Pack and D. Heuscher, "Exact helical reconstruction using native cone-beam
+      geometries", Phys. Med. Biol. 48(23), 2003.
+
     Examples
     --------
     >>> import numpy as np

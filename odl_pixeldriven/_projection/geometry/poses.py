@@ -33,11 +33,37 @@ class Vectors(Mapping[str, Any]):
         return vars(self)[name]
 
 
-class Alignment(NamedTuple):
-    """How `align` has moved a detector."""
-
+class _AlignmentFields(NamedTuple):
     shifts: NDArray  #: of each view, in bins; in 3D along `u` and `v` as they were
     roll: float  #: of all views, in radians, from `u` toward `v`
+
+
+class Alignment(_AlignmentFields):
+    """What `align` has found: two values, with the others as further attributes.
+
+    Those are None if they were not fitted.
+    """
+
+    centre: float | None = None  #: the bins by which the axis falls further along the detector
+    slant: float | None = None  #: in radians, counter-clockwise about the axis
+    distance: float | None = None  #: from the source to the axis
+    angle_step: float | None = None  #: the factor on the angles
+    shift_error: float | None = None
+    roll_error: float | None = None
+    centre_error: float | None = None
+    slant_error: float | None = None
+    distance_error: float | None = None
+    angle_step_error: float | None = None
+
+    def take(self, views: NDArray) -> "Alignment":
+        """Return it for some of the views."""
+        some = Alignment(self.shifts[views], self.roll)
+        vars(some).update(vars(self))
+        return some
+
+    def __repr__(self) -> str:
+        others = "".join(f", {name}={value:.6g}" for name, value in vars(self).items())
+        return f"Alignment(shifts={self.shifts!r}, roll={self.roll!r}{others})"
 
 
 def vectors_of(rays: Rays) -> Vectors:

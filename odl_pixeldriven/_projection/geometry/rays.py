@@ -51,7 +51,7 @@ class Rays:
         return replace(self, origin=origin, axes=axes, source=source, direction=direction)
 
     def turned(self, centre: NDArray, angles: NDArray, axis: NDArray | None = None) -> "Rays":
-        """Return the views, each turned further about `centre`; in 3D, about a unit `axis`."""
+        """Return the views, each turned further about a `centre`; in 3D, about a unit `axis`."""
         quarter = np.array([[0, 1], [-1, 0]]) if axis is None else np.cross(axis, np.eye(3))
         cos, sin = (f(angles)[:, None, None] for f in (np.cos, np.sin))
         change = sin * quarter + (1 - cos) * (quarter @ quarter)

@@ -57,6 +57,8 @@ class Result(NamedTuple):
     corrections: Corrections
     unplaced: NDArray  #: the views that keep their pose
     uncertainty: float  #: in bins; the larger disagreement in the two checks
+    shift_error: float = np.inf  #: the standard error of a shift, in bins
+    roll_error: float = np.inf
 
 
 def search(
@@ -107,6 +109,7 @@ def search(
         shifts = shifts - slow_drift
         if rms(shifts) < JITTER_SIGNIFICANCE * uncertainty:
             shifts = no_corrections.shifts
+    roll_error = level.roll_error
     noise = rms(level.shifts_from_noise(matched, fit, CGLS_ITERATIONS))
     if rms(shifts) < min(NEGLIGIBLE_SHIFT, 2 * noise):
         shifts = no_corrections.shifts
@@ -117,7 +120,7 @@ def search(
         corrections = no_corrections
     if not corrections.shifts.any():  # nothing speaks against the given poses
         uncertainty = 0.0
-    return Result(corrections, np.flatnonzero(has_weight & ~placed), uncertainty)
+    return Result(corrections, np.flatnonzero(has_weight & ~placed), uncertainty, noise, roll_error)
 
 
 def _binning_factors(shape: tuple[int, ...]) -> list[int]:

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 from ..._compat import is_lazy
 from ..._operators.engine import Engine
 from ..._operators.lookup import engine_of
-from ..._projection.geometry.poses import VectorGeometry
 from ..._solvers.measurement import Measurement
 from ..._solvers.reading import open_measurement
 from ..stripes import levels_of
@@ -25,7 +24,8 @@ def check_scan(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> Sc
     """Test a scan against its own reconstruction, and name the likely causes of what is left.
 
     It finds wrong flats, a drifting beam, blank views, a missing logarithm or minus sign, swapped
-    axes, a wrong centre of rotation and misaligned projections. ``from_scan`` runs it for you.
+    axes, a wrong centre of rotation or range of angles, misaligned projections and beam hardening.
+    ``from_scan`` runs it for you.
 
     Parameters
     ----------
@@ -43,7 +43,7 @@ def check_scan(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> Sc
     See Also
     --------
     line_integrals : Warns of saturation, which leaves no trace in the line integrals.
-    align, remove_rings : Two of the remedies.
+    align, correct_beam_hardening, remove_rings : Three of the remedies.
 
     Notes
     -----
@@ -68,9 +68,10 @@ def check_scan(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> Sc
             f"{SMALLEST_SCAN} views of {SMALLEST_SCAN} bins that have a weight"
         )
     fit = coarse_fit(engine, measurement)
-    findings = _diagnose(engine, measurement, fit)
+    findings = _diagnose(measurement, fit)
     figures: dict[str, Any] = {finding.kind: finding.figure for finding in findings}
     levels = levels_of(measurement)
+    hardening = fit.hardening if set(figures) <= {"hardening"} else None
     return ScanReport(
         findings={finding.kind: finding.message for finding in findings},
         excess=fit.excess,
@@ -79,6 +80,8 @@ def check_scan(A: Any, data: Any, *, ray_weights: ArrayLike | None = None) -> Sc
         bad_views=figures.get("views", []),
         air_level=figures.get("air", 0.0),
         centre_shift=figures.get("centre", 0.0),
+        angle_factor=figures.get("angles", 1.0),
+        hardening=hardening.strength if hardening else 0.0,
         image=fit.image * fit.unit,
         residual=fit.unit * _as_listed(fit, measurement),
     )
@@ -91,7 +94,7 @@ def findings_for(engine: Engine, measurement: Measurement) -> dict[str, str]:
     fit = coarse_fit(engine, measurement)
     if fit.has_numbers and not fit.scan.data.any():
         return {}
-    findings = _diagnose(engine, measurement, fit)
+    findings = _diagnose(measurement, fit)
     return {finding.kind: finding.message for finding in findings}
 
 
@@ -107,8 +110,5 @@ def _as_listed(fit: Fit, measurement: Measurement) -> NDArray:
     return residual
 
 
-def _diagnose(engine: Engine, measurement: Measurement, fit: Fit) -> list[Finding]:
-    geometry = engine.setup.geometry
-    has_angles = geometry.motion_partition.ndim == 1 and not isinstance(geometry, VectorGeometry)
-    angles = geometry.motion_grid.coord_vectors[0] if has_angles else None
-    return diagnose(fit, lambda: misread_sinogram(measurement, angles))
+def _diagnose(measurement: Measurement, fit: Fit) -> list[Finding]:
+    return diagnose(fit, lambda: misread_sinogram(measurement, fit.angles))

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._projection.geometry.grid import Grid
 from .fit import Fit
+from .geometry import GROSS_FACTORS, Suspect, best_angles, best_centre
 
 #: Good scans leave an excess of up to 0.05, and 0.11 with strong scatter. Above this it is a fault.
 LARGEST_EXCESS = 0.15
@@ -41,8 +41,10 @@ LARGEST_FLICKER = 0.1
 #: Misalignment is named if shifts of the views explain this much of the data and of the misfit.
 SHIFT_SIZE = 0.035
 SHIFT_SHARE = 0.25
-#: Other centres of rotation are tried up to this fraction of the detector away.
-CENTRE_RANGE = 0.12
+#: Below this excess, no error of the geometry would show in an image.
+SMALLEST_EXCESS = 0.005
+#: Beam hardening is a fault if it makes flat regions uneven by this fraction of their value.
+STRONG_HARDENING = 0.018
 #: The most views that a message lists.
 MOST_LISTED = 12
 
@@ -67,13 +69,23 @@ def diagnose(fit: Fit, misreading: Callable[[], dict[str, str]]) -> list[Finding
     if fit.excess > LARGEST_EXCESS / 2 and (misread := misreading()):
         return [Finding(kind, message, None) for kind, message in misread.items()]
     findings = []
-    for test in _outlying_views, _no_logarithm, _air, _negative_values, _misalignment, _unexplained:
+    for test in (
+        _outlying_views,
+        _no_logarithm,
+        _air,
+        _negative_values,
+        _wrong_geometry,
+        _unexplained,
+    ):
         finding = test(fit)
         if finding is not None:
             findings.append(finding)
             if finding.corrected is None or not finding.corrected.contrast:
                 break
             fit = finding.corrected
+    # Other faults may imitate hardening, and hardening may leave a large residual.
+    if all(each.kind == "unexplained" for each in findings) and (finding := _hardening(fit)):
+        return [finding]
     return findings
 
 
@@ -175,37 +187,43 @@ def _negative_values(fit: Fit) -> Finding | None:
     return Finding("negative", message, corrected)
 
 
-def _misalignment(fit: Fit) -> Finding | None:
-    from scipy.optimize import minimize_scalar  # not needed at start-up
-
+def _wrong_geometry(fit: Fit) -> Finding | None:
     explained = _explained_by_shifts(fit)
-    if explained < max(SHIFT_SIZE * fit.contrast, SHIFT_SHARE * fit.misfit, fit.from_outside / 2):
-        return None
-
-    def moved(shift: float) -> Fit:
-        bins = fit.scan.rays.bins
-        first = bins.first - shift * bins.step * np.eye(len(bins.shape))[0]
-        return fit.with_rays(replace(fit.scan.rays, bins=Grid(first, bins.step, bins.shape)))
-
-    reach = CENTRE_RANGE * fit.scan.data.shape[1]
-    best = minimize_scalar(
-        lambda shift: moved(shift).misfit ** 2,
-        bounds=(-reach, reach),
-        options={"xatol": 0.1, "maxiter": 7},
+    is_shifted = explained >= max(
+        SHIFT_SIZE * fit.contrast, SHIFT_SHARE * fit.misfit, fit.from_outside / 2
     )
-    corrected = moved(best.x)
-    if _helps(corrected, fit):
-        shift = float(best.x * fit.bins_per_coarse_bin)
-        message = (
-            f"The centre of rotation seems to be off; add about {shift:+.1f} to `centre_bin`, or "
-            "leave that out to have it found."
-        )
-        return Finding("centre", message, corrected, shift)
+    suspects = [best_centre(fit)] if is_shifted else []
+    if fit.excess > SMALLEST_EXCESS:
+        angles = best_angles(fit, may_be_gross=fit.excess > LARGEST_EXCESS / 2)
+        suspects += [] if angles is None else [angles]
+    best = min(suspects, key=lambda suspect: suspect.fit.misfit, default=None)
+    if best is not None and _helps(best.fit, fit):
+        return Finding(best.name, _message_about(best), best.fit, best.value)
+    if not is_shifted:
+        return None
     message = (
         "The projections are shifted against each other, as when the sample drifted or the stage "
         "wobbled; correct the operator with `align`."
     )
     return Finding("alignment", message, None)
+
+
+def _message_about(suspect: Suspect) -> str:
+    if suspect.name == "centre":
+        return (
+            f"The centre of rotation seems to be off; add about {suspect.value:+.1f} to "
+            "`centre_bin`, or leave that out to have it found."
+        )
+    if suspect.value in GROSS_FACTORS:
+        given, true = ("a full", "half a") if suspect.value < 1 else ("half a", "a full")
+        return (
+            f"The range of the angles is wrong, as when {true} turn is given as {given} turn; "
+            f"multiply them by {suspect.value:g}."
+        )
+    return (
+        f"The range of the angles seems to be wrong; multiply them by about {suspect.value:.3f}, "
+        'and refine that with `align` and `fit=["angle_step"]`.'
+    )
 
 
 def _explained_by_shifts(fit: Fit) -> float:
@@ -219,6 +237,16 @@ def _explained_by_shifts(fit: Fit) -> float:
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-30)
         squares += np.sum(np.einsum("qn,qn->q", slopes, residual) ** 2 - fit.noise**2)
     return float(np.sqrt(max(squares, 0) / fit.weights.sum()))
+
+
+def _hardening(fit: Fit) -> Finding | None:
+    if fit.hardening is None or fit.hardening.gain < STRONG_HARDENING:
+        return None
+    message = (
+        "The image is strongly cupped, as by beam hardening; unless the object's density really "
+        "rises outward, correct the data with `correct_beam_hardening`."
+    )
+    return Finding("hardening", message, None)
 
 
 def _unexplained(fit: Fit) -> Finding | None:

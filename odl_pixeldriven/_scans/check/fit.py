@@ -19,6 +19,7 @@ from ..._solvers.stopping import StoppingRule
 from ..._solvers.tv.in_memory import set_up
 from ..._solvers.tv.problem import Problem
 from ..coarse_grid import coarse_image, coarse_options
+from ..hardening.fitting import Correction, SmallScan, fit_curve
 
 #: The most bins across the coarse detector of an image or a stack, and of any other volume. With
 #: these, a reconstruction takes about a tenth of a second.
@@ -55,6 +56,7 @@ class Fit:
     unit: float  #: of the data, in the user's unit
     has_numbers: bool  #: False if the user's data are NaN or infinite throughout
     bins_per_coarse_bin: int  #: across the rotation axis
+    angles: NDArray | None  #: the user's own, of all views
     nonnegative: bool = True
 
     def with_data(self, data: NDArray) -> "Fit":
@@ -79,10 +81,9 @@ class Fit:
     @cached_property
     def image(self) -> NDArray:
         """The reconstruction from some of the views, on the `whole_grid`."""
-        most_views = int(VIEWS_PER_BIN * max(self.scan.data.shape[1], VOLUME_BINS))
         problem = Problem(
             image=self.whole_grid,
-            measurement=self.scan.sample(most_views),
+            measurement=self.scan.sample(self._most_views),
             options=self.options,
             weight=WEIGHT,
             nonnegative=self.nonnegative,
@@ -149,6 +150,19 @@ class Fit:
         (left, shared), (_, right) = np.einsum("qar,qbr->ab", ends, ends) / ends[:, 0].size
         return math.sqrt(max(min(left, right) - max(shared, 0) - self.noise**2, 0))
 
+    @cached_property
+    def hardening(self) -> Correction | None:
+        """The correction for beam hardening, if one is worthwhile."""
+        small = SmallScan(self.scan.sample(self._most_views), self.grid, self.options)
+        if not (self.contrast and small.has_formula):
+            return None
+        curve, _ = fit_curve(small)
+        return curve if curve.is_worthwhile else None
+
+    @property
+    def _most_views(self) -> int:
+        return int(VIEWS_PER_BIN * max(self.scan.data.shape[1], VOLUME_BINS))
+
     @property
     def excess(self) -> float:
         """The misfit that those tracks do not account for, relative to the contrast."""
@@ -184,6 +198,7 @@ def coarse_fit(engine: Engine, measurement: Measurement) -> Fit:
         grid=coarse_image(engine, scan.rays),
         options=coarse_options(engine),
         unit=unit,
+        angles=engine.angles,
         has_numbers=has_numbers,
         bins_per_coarse_bin=int(factors[0] * strides[0]),
     )

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from ..._messages import import_extra
 
+#: Less hardening than this is within the error of a coarse scan.
+MILD_HARDENING = 0.04
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ScanReport:
@@ -27,6 +30,11 @@ class ScanReport:
         The views that do not fit the others.
     air_level, centre_shift : float
         The mean offset of the air, and the bins to add to the centre; 0 without such a finding.
+    angle_factor : float
+        The factor on the angles that explains the data; 1 without such a finding.
+    hardening : float
+        The fraction by which beam hardening lowers the thickest rays. It is 0 if none shows, or if
+        there is another finding.
     image, residual : numpy.ndarray
         The coarse reconstruction with its margin, and the binned data less its projections.
 
@@ -46,6 +54,8 @@ class ScanReport:
     bad_views: list[int]
     air_level: float
     centre_shift: float
+    angle_factor: float = 1.0
+    hardening: float = 0.0
     image: NDArray = field(repr=False)
     residual: NDArray = field(repr=False)
 
@@ -57,6 +67,11 @@ class ScanReport:
         lines += [f"- {message}" for message in self.findings.values()]
         if not self.findings:
             lines.append("Nothing was found that would spoil the image.")
+        if self.hardening >= MILD_HARDENING and "hardening" not in self.findings:
+            lines.append(
+                f"The image is cupped as by beam hardening of {self.hardening:.0%}; unless the "
+                "object's density really rises outward, `correct_beam_hardening` corrects that."
+            )
         if self.stripes:
             lines.append(
                 f"The detector has stripes of {self.stripes:.2g}, which draw rings; "

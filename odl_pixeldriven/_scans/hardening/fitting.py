@@ -5,7 +5,6 @@ the mean of the data is held fixed. The value of any dense parts is fixed too, a
 leaves it open.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -70,6 +69,11 @@ class Dense(NamedTuple):
     level: float
     height: float  #: of that level above the other material
 
+    @property
+    def contrast(self) -> float:
+        """That height, relative to the other material."""
+        return self.height / (self.level - self.height)
+
     def excess(self, image: NDArray) -> NDArray:
         """Return an image of the dense parts alone, without their own cupping."""
         ramp = (image - self.onset) / ((1 - 2 * DENSE_ONSET) * self.height)
@@ -81,13 +85,18 @@ class Correction(NamedTuple):
 
     coefficients: NDArray
     remainder: float  #: the fraction of the unevenness that is left
-    unevenness: float = math.inf
+    unevenness: float = 0.0  #: that is left, relative to the object's typical value
     dense: Dense | None = None
 
     @property
     def is_worthwhile(self) -> bool:
         """Whether it gains enough to be trusted."""
         return self.remainder <= WORTHWHILE
+
+    @property
+    def gain(self) -> float:
+        """The unevenness that it removes, relative to the object's typical value."""
+        return self.unevenness * (1 / self.remainder - 1) if self.remainder else 0.0
 
     @property
     def strength(self) -> float:
@@ -212,7 +221,7 @@ def fit_correction(small: SmallScan) -> Correction:
         return curve
     image = _combined(curve.coefficients, images)
     dense = _dense_parts(np.atleast_3d(image)[small.region], curve.coefficients)
-    if dense is None or dense.height < DENSE_SIGNIFICANCE * curve.unevenness:
+    if dense is None or dense.contrast < DENSE_SIGNIFICANCE * curve.unevenness:
         return curve
     excess = dense.excess(image) * small.region.reshape(image.shape)
     d = small.projections_of(excess)
@@ -279,7 +288,8 @@ def _fit(
         coefficients = flattest(differences, coefficients, bounds, constraints, ridge)
         before, after = (float(np.abs(differences @ c).mean()) for c in (start, coefficients))
         remainder = after / before if before else 1.0
-    return Correction(coefficients, remainder, after)
+    typical = typical_value(_combined(coefficients, smooth)[small.region])
+    return Correction(coefficients, remainder, after / typical if typical > 0 else 0.0)
 
 
 def _combined(coefficients: NDArray, images: list[NDArray]) -> NDArray:

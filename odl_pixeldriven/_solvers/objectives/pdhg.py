@@ -133,6 +133,8 @@ def pdhg(
         raise TypeError(f"unknown arguments {unknown}; see `help(odl_pixeldriven.pdhg)`")
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` is {callback!r}; pass a function that takes `x`")
+    if niter == 0:  # as ODL allows
+        return Convergence(0, False, (), ())
     stopping = StoppingRule.from_arguments(niter, tolerance, "niter", DEFAULT_ITERATIONS)
     domain = Flat(L.domain)
     start = domain.array(x)
