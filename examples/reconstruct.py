@@ -60,6 +60,7 @@ def arguments() -> argparse.Namespace:
     add("--tiff", type=Path, help="save the TV image there too, slice by slice")
     add("--row", type=int, help="of a parallel volume, take only this row; by default all")
     add("--keep-rings", action="store_true", help="do not remove ring artefacts")
+    add("--beam-hardening", action="store_true", help="correct a measured scan for it")
     add("--trust", action="store_true", help="skip the checks of unit, sign and order")
     return options.parse_args()
 
@@ -89,6 +90,8 @@ def main() -> None:
             A = resized(A, args.pixels, args.width, pixel=A.pixel, profile=A.profile)
         if not args.keep_rings:
             sinogram = pd.remove_rings(A, sinogram)
+        if args.beam_hardening:
+            sinogram = pd.correct_beam_hardening(A, sinogram)
     else:
         A, sinogram = simulated(args.pixels or (32 if args.quick else 320), args.pixel)
     data, solid, images = A.range.element(sinogram.astype("float32")), A.domain.ndim == 3, {}

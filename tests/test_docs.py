@@ -29,6 +29,13 @@ del PUBLIC["exact"], PUBLIC["chunked"]
 EXTRAS = {"torch": "torch", "dask": "distributed", "astra": "astra"}
 #: A block of the manual that imports one of these is left out without it. No other depends on it.
 NEIGHBOURS = "algotom", "deepinv"
+#: The phantom's value in the middle of some images of each page. Most are per bin.
+MIDDLES = {
+    "scans.md": {"image": 0.4 / 32},
+    "files.md": {"stack": 0.015, "preview": 0.015, "volume": 0.03},
+    "solvers.md": {"quick": 0.2, "low_dose": 0.8, "activity": 60, "denoised": 0.2},
+    "artefacts.md": {"image": 2 / 64, "weighted": 2},
+}
 
 pytestmark = pytest.mark.skipif(OLD_ODL, reason="the manual and the examples import from ODL 1.0")
 
@@ -80,19 +87,13 @@ def test_pages_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(code, str(page), "exec"), names)
     assert any(isinstance(value, pd.PixelDrivenRayTransform) for value in names.values())
-    if page.name == "scans.md":  # the phantom's brain is 0.03 per unit, or 0.015 per bin
-        assert names["axis"].centre_bin == pytest.approx(29.5, abs=0.25)
-        assert names["image"].data[*np.array(names["image"].shape) // 2] == pytest.approx(
-            0.03 * 0.5, rel=0.3
-        )
-        for name, wanted in (
-            ("stack", 0.015),
-            ("preview", 0.015),
-            ("weighted", 0.015),
-            ("volume", 0.03),
-        ):
-            found = names[name].data
-            assert found[*np.array(found.shape) // 2] == pytest.approx(wanted, rel=0.3), name
+    for name, wanted in MIDDLES.get(page.name, {}).items():
+        found = names[name].data
+        assert found[*np.array(found.shape) // 2] == pytest.approx(wanted, rel=0.3), name
+    if page.name == "calibration.md":
+        assert names["axis"].centre_bin == pytest.approx(46.5, abs=0.25)
+        assert names["found"].centre == pytest.approx(-2, abs=0.1)
+        assert names["found"].angle_step == pytest.approx(1 / 0.95, abs=0.002)
         assert np.abs(names["shifts"]).max() < 0.2
 
 
@@ -120,7 +121,7 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.parametrize("script", [case(s, s.read_text("utf-8"), s.stem) for s in SCRIPTS])
 def test_examples_run(script, tmp_path):
     if script.stem == "run":
-        assert run_example(script, "--quick").count("###") == 14
+        assert run_example(script, "--quick").count("###") == 18
         return
     if script.parent.name != "paper":
         skip_without_extras(script.read_text("utf-8"))

@@ -12,6 +12,7 @@ import numpy as np
 import odl
 import peers
 from odl import functionals
+from odl.applications import tomo
 from problems import MODELS, QUICK, cone, plane, random_element, sized
 from timing import duration, race, table
 from weights import random_object
@@ -23,8 +24,13 @@ class _Arrived(Exception):
     pass
 
 
-def _odls_pdhg(A: Any, data: Any, callback: Any) -> None:
-    """Minimise `reconstruct_tv`'s objective at its default weight, with the manual's steps."""
+def _odls_pdhg(
+    A: Any, data: Any, callback: Any, iterations: int = 3000, projector: Any = None
+) -> None:
+    """Minimise `reconstruct_tv`'s objective at its default weight, with tuned step sizes.
+
+    Another `projector` may stand in for `A`.
+    """
     one, sides = A.domain.one(), A.domain.cell_sides
     size, bound, ones = A.norm(estimate=True), float(2 * np.linalg.norm(1 / sides)), A(one).norm()
     weight = (
@@ -35,13 +41,15 @@ def _odls_pdhg(A: Any, data: Any, callback: Any) -> None:
         * (ones / one.norm() / size) ** 2
     )
     gradient = odl.Gradient(A.domain, pad_mode="symmetric")
-    L = odl.BroadcastOperator((1 / size) * A, (1 / bound) * gradient)
+    L = odl.BroadcastOperator((1 / size) * (projector or A), (1 / bound) * gradient)
     fit = 0.5 * functionals.L2NormSquared(A.range).translated(data / size)
     terms = functionals.SeparableSum(
         fit, float(weight * bound) * functionals.GroupL1Norm(gradient.range)
     )
     positive = functionals.IndicatorNonnegativity(A.domain)
-    odl.solvers.pdhg(A.domain.zero(), positive, terms, L, 3000, 14.0, 0.035, callback=callback)
+    odl.solvers.pdhg(
+        A.domain.zero(), positive, terms, L, iterations, 14.0, 0.035, callback=callback
+    )
 
 
 def _until_near(solve: Any, A: Any, data: Any, wanted: Any) -> tuple[float, int]:
@@ -78,16 +86,24 @@ def total_variation() -> None:
             wanted,
         )
         theirs = _until_near(_odls_pdhg, A, data, wanted)
+        on_astra = ""
+        if A.domain.ndim == 2 and find_spec("astra"):  # its minimiser differs, so it gets as many
+            astra = tomo.RayTransform(A.domain, A.geometry, impl="astra_cpu")
+            start = time.perf_counter()
+            _odls_pdhg(A, data, None, theirs[1], astra)
+            seconds = time.perf_counter() - start
+            on_astra = f"{duration(seconds)}, {seconds / ours[0]:.0f}×"
         rows.append(
             [
                 name,
                 *(f"{duration(t)}, {n} iterations" for t, n in (ours, theirs)),
                 f"{theirs[0] / ours[0]:.1f}×",
+                on_astra,
             ]
         )
     table(
         "Total variation, to within 1% of the minimiser",
-        ["", "`reconstruct_tv`", "ODL's `pdhg`", "ratio"],
+        ["", "`reconstruct_tv`", "ODL's `pdhg`", "ratio", "the same on ASTRA"],
         rows,
     )
 

@@ -11,16 +11,20 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+import calibration
 import commits
 import faults
+import hardening
 import images
 import numba
+import objectives
 import odl
 import overheads
 import problems
 import projections
 import reconstructions
 import rings
+import stopping
 import weights
 
 
@@ -40,9 +44,13 @@ def main() -> None:
         "panels": projections.cylinders,
         "fourier": projections.fourier,
         "solvers": reconstructions.total_variation,
+        "objectives": objectives.against_odl,
+        "stopping": stopping.stopping,
         "images": lambda: images.time_to_image(args.against, args.scans),
         "weights": weights.automatic_weight,
         "rings": rings.rings,
+        "hardening": hardening.hardening,
+        "calibration": calibration.calibration,
         "faults": faults.faults,
         "svmbir": reconstructions.against_svmbir,
         "mbirtorch": reconstructions.against_mbirtorch,

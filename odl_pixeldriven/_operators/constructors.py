@@ -54,7 +54,7 @@ class PixelDrivenRayTransform(Transform):
     threads : int, optional
         By default the cores that the process may use. Results do not depend on it.
     use_cache : bool, optional
-        Accepted as by ``RayTransform``. It changes nothing, since no arrays are kept.
+        Accepted as by ``RayTransform``. It changes nothing.
     impl : {"pixel_driven", "pixel_driven_point"}, optional
         As for ``RayTransform``: these stand for ``pixel="auto"`` and ``pixel="point"``.
 

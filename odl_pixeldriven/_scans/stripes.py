@@ -38,6 +38,8 @@ FEWEST_BINS = 60
 NEGLIGIBLE = 3e-4
 #: Stripes give an odd share of 1. Sampling the sharp edges of an even object leaves less than this.
 SMALLEST_ODD_SHARE = 0.4
+#: Sampling also turns up to this much of its detail at two bins into odd detail at one bin.
+ALIASING = 0.2
 #: The odd part must also exceed what chance gives by this factor, about any centre nearby.
 ODD_SIGNIFICANCE = 1.25
 #: Stripes may be this many times as strong as their odd part, whose median is uncertain.
@@ -148,6 +150,8 @@ def stripe_spectrum(sectors: NDArray, mirror: Mirror) -> Spectrum:
         by_chance = estimate_noise(merged - mean, {1: 4}, skip_zeros=False) / math.sqrt(SECTORS - 1)
         odd, least_odd, whole = mirror.odd_roughness(mean_view, int(width))
         if least_odd < max(SMALLEST_ODD_SHARE * whole, ODD_SIGNIFICANCE * by_chance):
+            continue
+        if width == 1 and least_odd < ALIASING * mirror.odd_roughness(mean_view, 2)[2]:
             continue
         roughness = min(roughness, ODD_ALLOWANCE * odd)
         if roughness > max(SIGNIFICANCE * by_chance, negligible):

@@ -16,8 +16,6 @@ from .solver import Block, DataTerm, Subset
 #: The first guess of the bound, for an operator that leaves the norm of a constant image as it is.
 #: The largest eigenvalue of ``A* ramp A`` is then 1.4 to 1.7 for evenly spaced views of any beam.
 FIRST_BOUND = 1.7
-#: The factor on that for a subset, whose steps seldom come near its leading eigenvector.
-SUBSET_FACTOR = 1.0
 #: A subset's projections should cost about as much as its primal step: this many parallel views.
 SUBSET_COST = 30
 #: They must also outweigh the interpreter's overhead, which takes this many pixels times views.
@@ -92,7 +90,7 @@ def schedule_for(
         distinct_views = min(measurement.distinct_views, len(np.unique(ranks)))
         ramp = ramp_response(distinct_views, sinogram.shape[1], max(grid.shape[:2]), bins_per_pixel)
         block = Block(operator, term, views, ramp, sinogram[: len(ranks)])
-        return Subset([block], FIRST_BOUND * share * (SUBSET_FACTOR if count > 1 else 1))
+        return Subset([block], FIRST_BOUND * share)
 
     if count == 1 and measurement.view_weights.all():
         return [subset(ALL)]

@@ -166,7 +166,7 @@ def test_a_folder_with_only_the_systems_files_is_empty(tmp_path):
 def test_a_read_error_is_not_blamed_on_the_folder(tmp_path, monkeypatch):
     run(tmp_path, 1)
     monkeypatch.setattr(Path, "read_text", failing(errno.ESTALE))
-    with pytest.raises(OSError, match="`store`.* could not be read") as caught:
+    with pytest.raises(OSError, match=r"`store`.* could not be read") as caught:
         run(tmp_path, 2)
     assert caught.value.errno == errno.ESTALE
 

@@ -17,7 +17,7 @@ SCANS = {
     "parallel": (square(64), parallel(7, 80)),
     "fan": (square(64), fan(7, 80)),
     "stack": (cube(32), stack(32, 5, 48)),
-    "cone": (cube(32), cone(5, (48, 48))),
+    "cone": (cube(48), cone(5, (64, 64))),
 }
 
 

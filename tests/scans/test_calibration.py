@@ -58,7 +58,10 @@ def scan(angles, shape, values, pitch=0.0, jitter=0.0):
 def assert_found(alignment, values):
     for name, value in values.items():
         found, error = getattr(alignment, name), getattr(alignment, f"{name}_error")
-        assert found == pytest.approx(value, abs=ACCURACY[name]), name
+        if name == "slant" and "distance" in values:  # each imitates the other in part
+            assert abs(found - value) < 3 * error < np.deg2rad(0.5)
+        else:
+            assert found == pytest.approx(value, abs=ACCURACY[name]), name
         assert abs(found - value) < 6 * error < 10 * ACCURACY[name], name
 
 

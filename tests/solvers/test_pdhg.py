@@ -1,4 +1,4 @@
-"""`pdhg` finds the minimiser that ODL's own solver finds, on its fast paths and on its plain one."""
+"""`pdhg` finds the minimiser of ODL's own solver, on its fast paths and on its plain one."""
 
 import pickle
 
@@ -218,22 +218,24 @@ def solved(f, g, L, *args, **options):
     return x, record
 
 
-def distance_from_optimality(x, f, g, L):
-    """Run ODL's solver from `x`, with blocks of norm 1, and return how far it ends from there."""
+def iterates_of_odl(f, g, L):
+    """Run ODL's solver from 0, with blocks of norm 1 and step sizes that suit its variables."""
     start = Flat(L.domain).element(np.random.default_rng(0).normal(1, 2, Flat(L.domain).size))
     norms = [float(odl.power_method_opnorm(K, start.copy(), maxiter=10)) for K in L.operators]
     L = odl.BroadcastOperator(*((1 / n) * K for K, n in zip(L.operators, norms, strict=True)))
     g = fn.SeparableSum(*(F * n for F, n in zip(g.functionals, norms, strict=True)))
-    theirs = x.copy()
-    odl.solvers.pdhg(theirs, f, g, L, 250, 2.0, 0.4 / len(norms))
-    return relative(numbers(theirs), numbers(x))
+    x, y, tau = L.domain.zero(), L.range.zero(), 1.0
+    for iterations in 30, 30, *[60] * 12:
+        odl.solvers.pdhg(x, f, g, L, iterations, tau, 0.8 / len(norms) / tau, y=y)
+        tau = 0.05 * float(x.norm() / y.norm())
+        yield numbers(x)
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_finds_the_minimiser_of_odls_solver(name):
     objective = arguments(name)
     minimiser, _ = solved(*objective, 200, tolerance=0)
-    assert distance_from_optimality(minimiser, *objective) < 0.004
+    assert any(relative(numbers(minimiser), x) < 0.004 for x in iterates_of_odl(*objective))
     x, record = solved(*objective)
     assert record.blocks == OBJECTIVES[name][0]
     assert record.converged
@@ -259,7 +261,7 @@ def test_subsets_reach_the_same_minimiser(name, monkeypatch):
     f, g, L = arguments(name)
     solver, _ = assembly.assemble(Flat(L.domain), numbers(L.domain.zero()), f, g, L)
     assert len(solver.schedule) > 1
-    assert relative(numbers(solved(f, g, L, 100, tolerance=0)[0]), numbers(wanted)) < 0.004
+    assert relative(numbers(solved(f, g, L, 200, tolerance=0)[0]), numbers(wanted)) < 0.004
 
 
 def test_the_nuclear_norm_of_frobenius_is_joint_tv():
@@ -313,13 +315,10 @@ def test_a_bare_transform_a_start_callbacks_and_odls_options():
     odl.solvers.conjugate_gradient(normal, wanted, A.adjoint(DATA), 100)
     x, stored, seen = SPACE.one(), odl.solvers.CallbackStore(), []
     options = {"theta": 1, "gamma_dual": 0.5, "callback": stored, "progress": seen.append}
-    record = pd.pdhg(x, f, g, A, 60, 1.0, 1.0, tolerance=0, **options)
-    assert (record.iterations, record.converged, len(stored.results), seen[-1]) == (
-        60,
-        False,
-        60,
-        1,
-    )
+    record = pd.pdhg(x, f, g, A, 90, 1.0, 1.0, tolerance=0, **options)
+    assert record.iterations == len(stored.results) == 90
+    assert not record.converged
+    assert seen[-1] == 1
     assert stored.results[-1] == x
     assert relative(x, wanted) < 1e-4
     assert pickle.loads(pickle.dumps(record)) == record

@@ -89,7 +89,7 @@ def test_views_without_weight_are_ignored(by_subsets):
 def test_step_sizes_that_are_far_too_large_are_reduced(by_subsets, monkeypatch):
     A = SCANS["even"]()
     data = data_of(A)
-    monkeypatch.setattr(schedule, "SUBSET_FACTOR", 0.05)
+    monkeypatch.setattr(schedule, "FIRST_BOUND", 0.05 * schedule.FIRST_BOUND)
     found = by_subsets(A, data, steps=120, tolerance=0)
     assert relative(found, pd.reconstruct_tv(A, data, steps=600, tolerance=0)) < 0.01
 

@@ -95,8 +95,7 @@ def align(
     References
     ----------
     - G. H. Golub and V. Pereyra, "The differentiation of pseudo-inverses and nonlinear least
-    squares
-      problems whose variables separate", SIAM J. Numer. Anal. 10(2), 1973.
+      squares problems whose variables separate", SIAM J. Numer. Anal. 10(2), 1973.
     - T. van Leeuwen, S. Maretzke and K. J. Batenburg, "Automatic alignment for three-dimensional
       tomographic reconstruction", Inverse Problems 34(2), 2018.
 

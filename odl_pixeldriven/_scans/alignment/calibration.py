@@ -11,7 +11,7 @@ to fine, on the levels of `matching`.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -48,6 +48,8 @@ CONVERGED = 1.0
 SETTLED_SHIFT = 0.05
 #: A value within this many standard errors of 0 is no evidence against the given geometry.
 SIGNIFICANCE = 2.0
+#: A column of the Jacobian must be this many times as strong as the image's noise alone makes it.
+NOISE_FACTOR = 3.0
 #: The change of a parameter for the finite difference of the poses, in units of its `LIMITS`.
 SMALL_CHANGE = 1e-4
 
@@ -90,17 +92,39 @@ class _Linearisation:
         self.has_large_shifts = False
         self._with_shifts = with_shifts
         self.residual(calibration, FIRST_ITERATIONS)
-        derivatives = level.pose_derivatives()
-        self._images, columns = [], []
-        for name in names:
-            change = _change_of_poses(level, calibration, name)
-            column = level.weighted(derivatives.along(change))
-            image, column = level.solve(column, FIRST_ITERATIONS, self._shifts.project_out)
-            self._images.append(image)
-            columns.append(column)
+        self._images, columns = zip(*self._jacobian(calibration, names), strict=True)
         self._columns = np.array(columns)
         self._pure = np.array([self._shifts.project_out(each) for each in columns])
         self._pure = self._pure.reshape(len(names), len(columns[0]), -1).astype(float)
+
+    def _jacobian(
+        self, calibration: Calibration, names: Sequence[str]
+    ) -> Iterator[tuple[NDArray, NDArray]]:
+        """Yield the image that best explains each column, and what that leaves of the column."""
+        level = self._level
+        derivatives = level.pose_derivatives()
+        for name in names:
+            column = level.weighted(derivatives.along(_change_of_poses(level, calibration, name)))
+            yield level.solve(column, FIRST_ITERATIONS, self._shifts.project_out)
+
+    def above_noise(self, calibration: Calibration, names: Sequence[str]) -> set[str]:
+        """Return those of some parameters on which the object depends, and not just its noise.
+
+        The noise in an image has derivatives too, and always agrees with the geometry that it was
+        reconstructed with. So it would confirm any value.
+        """
+        level = self._level
+        image = level.x
+        shape = len(self._residual), *(1,) * (self._residual.ndim - 1)
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], "float32"), shape)
+        level.x, _ = level.solve(signs * self._residual, FIRST_ITERATIONS, self._shifts.project_out)
+        found = set()
+        for name, (_, column) in zip(names, self._jacobian(calibration, names), strict=True):
+            of_noise = np.linalg.norm(self._shifts.project_out(column))
+            if np.linalg.norm(self._pure[self.names.index(name)]) > NOISE_FACTOR * of_noise:
+                found.add(name)
+        level.x = image
+        return found
 
     def residual(self, calibration: Calibration, iterations: int) -> NDArray:
         """Improve the image for a calibration, and keep what it leaves."""
@@ -172,6 +196,7 @@ def calibrate(
     factors = _binning_factors(bins)
     turns = max(np.ptp(scanner.angles) / (2 * np.pi), 1)
     costs = np.array(factors, float) ** -2
+    above_noise: set[str] = set()
     for factor, cost in zip(factors, costs / costs.sum(), strict=True):
         views = measurement.order
         if not with_shifts:
@@ -179,7 +204,9 @@ def calibrate(
             views = _with_ends(measurement.spread_views(most), views, scanner.angles)
         level = Level(image, measurement.take(views), factor, options, low_pass=LOW_PASS)
         calibration = Calibration(scanner.take(views), values, shifts[views])
-        calibration, chosen, errors = _converge(level, calibration, names, with_shifts)
+        calibration, linear, chosen, errors = _converge(level, calibration, names, with_shifts)
+        if doubtful := [name for name in names if name not in above_noise]:
+            above_noise |= linear.above_noise(calibration, doubtful)
         coarser, values = values, dict(calibration.values)
         shifts[views] = calibration.shifts
         if tick is not None:
@@ -189,6 +216,8 @@ def calibrate(
     for name, is_chosen, error in zip(names, chosen, errors.tolist(), strict=True):
         if is_chosen and len(factors) > 1:  # the error of the pixel model falls with their size
             error = math.hypot(error, (values[name] - coarser[name]) / 3)
+        if name not in above_noise:
+            error = math.inf
         is_determined = is_chosen and error <= _limits(name, level).error
         is_significant = is_determined and abs(values[name]) > SIGNIFICANCE * error
         estimate.values[name] = values[name] if is_significant else 0.0
@@ -200,8 +229,8 @@ def calibrate(
 
 def _converge(
     level: Level, calibration: Calibration, names: Sequence[str], with_shifts: bool
-) -> tuple[Calibration, NDArray, NDArray]:
-    """Return the best calibration on a level, which parameters it determines, and their errors."""
+) -> tuple[Calibration, _Linearisation, NDArray, NDArray]:
+    """Return the best calibration on a level, its Jacobian, what it determines, and the errors."""
     longest, largest_errors = np.transpose([_limits(name, level) for name in names])
     for _ in range(MOST_JACOBIANS):
         linear = _Linearisation(level, calibration, names, with_shifts)
@@ -220,11 +249,10 @@ def _converge(
             total += step
             if (np.abs(step) <= CONVERGED * errors).all():
                 break
-        if (
-            np.abs(total) <= np.maximum(largest_errors, errors)
-        ).all() and not linear.has_large_shifts:
+        has_settled = (np.abs(total) <= np.maximum(largest_errors, errors)).all()
+        if has_settled and not linear.has_large_shifts:
             break
-    return calibration, chosen, errors
+    return calibration, linear, chosen, errors
 
 
 def _limits(name: str, level: Level) -> Limits:

@@ -67,7 +67,7 @@ def _inliers_among_few(deviations: NDArray, median: NDArray) -> NDArray:
     limit = 1.5 * SIGNIFICANCE * np.median(np.ptp(deviations, axis=0)) * np.sqrt(brightness)
     inliers = np.abs(deviations) <= limit
     if len(deviations) == 2:
-        expected = median_filter(level, 5, mode="mirror", axes=-1) - level
+        expected = median_filter(level, 5, mode="mirror", axes=level.ndim - 1) - level
         is_nearer = np.abs(deviations - expected) <= np.abs(deviations[::-1] - expected)
         inliers = is_nearer | (2 * np.abs(deviations) <= limit)
     return inliers

@@ -63,7 +63,7 @@ def prior_of(sectors: NDArray, spectrum: Spectrum, mirror: Mirror) -> Covariance
     share = min(ODD_ALLOWANCE * odd / whole, 1) if 0 < whole < np.inf else 1
     is_edge = np.minimum(detail, opposite) > EDGE_HEIGHT * share * np.median(detail) / NORMAL_MAD
 
-    spikes = sectors - ndimage.median_filter(sectors, OUTLIER_WINDOW, mode="mirror", axes=1)
+    spikes = _spikes(sectors)
     heights = np.maximum(spikes.min(axis=0), -spikes.max(axis=0))  # that all sectors reach
     noise = estimate_noise(sectors, {0: 1, 1: 4})
     is_outlier = heights > OUTLIER_HEIGHT * max(spectrum.level, noise, spectrum.negligible)
@@ -75,6 +75,20 @@ def prior_of(sectors: NDArray, spectrum: Spectrum, mirror: Mirror) -> Covariance
         mask=~(is_dead | _widened(is_edge, EDGE_CLEARANCE)),
         diagonal=np.where(is_dead, 0.0, OUTLIER_FACTOR * outliers),
     )
+
+
+def _spikes(sectors: NDArray) -> NDArray:
+    """Return what a median filter removes. A slope at an end of the detector is continued."""
+    from scipy import ndimage  # not needed at start-up
+
+    reach = OUTLIER_WINDOW // 2
+    widths = [(0, 0), (reach, reach)] + [(0, 0)] * (sectors.ndim - 2)
+    padded = np.pad(sectors, widths, mode="reflect")
+    for end in padded, padded[:, ::-1]:
+        slope = np.median(np.diff(end[:, reach : reach + OUTLIER_WINDOW], axis=1), axis=1)
+        for distance in range(1, reach + 1):
+            end[:, reach - distance] -= 2 * distance * slope
+    return sectors - ndimage.median_filter(padded, OUTLIER_WINDOW, axes=1)[:, reach:-reach]
 
 
 def _detail(view: NDArray) -> NDArray:

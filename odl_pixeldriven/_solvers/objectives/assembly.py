@@ -29,7 +29,16 @@ from .balance import Balance
 from .flat import Flat, FlatOperator, Proximal
 from .probing import minimum_and_curvature, taps_of, volume_shape
 from .ray_blocks import RayTerm
-from .terms import Term, affine_form, bounds_of, rows_of, separable_form, terms_of, transforms_in
+from .terms import (
+    Term,
+    affine_form,
+    bounds_of,
+    rows_of,
+    separable_form,
+    terms_of,
+    transforms_in,
+    without_factor,
+)
 
 #: Compiled sweeps per step, with all views and with a subset. They are cheap beside a projection,
 #: and even in number, as each overshoots on fine detail.
@@ -164,10 +173,7 @@ class _GenericTerm(NamedTuple):
     @classmethod
     def of(cls, term: Term, domain: Flat) -> "_GenericTerm":
         proximal = Proximal(term.functional, "g", prefer_conjugate=True)
-        linear, shift = term.operator, 0.0
-        if not linear.is_linear:  # an affine one
-            shift = proximal.space.array(linear(linear.domain.zero()))
-            linear = linear.derivative(linear.domain.zero())
+        linear, _, shift = without_factor(term.operator)
         operator = FlatOperator(linear, domain, proximal.space)
         return cls(replace(operator, scale=operator.norm_from()), proximal, shift)
 

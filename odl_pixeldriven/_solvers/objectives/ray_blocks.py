@@ -1,7 +1,8 @@
 """The summands whose operator gives sinograms, which get the ramp filter as their preconditioner.
 
-A summand is ``F(factor * K x + shift)``. The factor moves into the data term, so that the filter
-acts on the ray transform itself. Mistaking an operator for one costs speed, and never correctness.
+A summand is ``F(factor * K x + shift)``. The factor moves into a known data term, so that the
+filter acts on the ray transform itself. Mistaking an operator for one costs speed, and never
+correctness.
 """
 
 import math
@@ -32,10 +33,16 @@ from ..solver import Block, LinearMap, Subset
 from ..visibility import FULLY_VISIBLE, redundancy_weights, visibility
 from .flat import Component, Flat, FlatOperator, Proximal
 from .probing import minimum_and_curvature
-from .terms import Affine, Separable, Term, affine_form, rows_of, separable_form, transforms_in
+from .terms import (
+    Affine,
+    Separable,
+    Term,
+    affine_form,
+    separable_form,
+    transforms_in,
+    without_factor,
+)
 
-#: Sweeps for the proximal operator of an unknown functional behind factors that vary.
-FACTOR_SWEEPS = 4
 #: The views of a subset, and the pixels times views that outweigh the interpreter's overhead.
 VIEWS_PER_SUBSET = 12
 LEAST_WORK = 2**20
@@ -66,9 +73,13 @@ class RayTerm:
             rays = engine_of(transform).rays if is_ours else rays_of(transform.geometry)
         except (TypeError, ValueError):  # only another back end knows this geometry
             return None
-        found = cls(term, _form_of(term.operator), transform, rays, domain, start, threads)
-        needs_plain_step = found.separable is None and np.ptp(found.weights_in_rows) > 0
-        return None if needs_plain_step else found
+        found = cls(term, affine_form(term.operator), transform, rays, domain, start, threads)
+        if found.separable is not None:
+            return found
+        # An unknown proximal operator takes one step size for all rays, and so no factors.
+        if np.ptp(found.weights_in_rows) > 0:
+            return None
+        return replace(found, form=without_factor(term.operator))
 
     @cached_property
     def range(self) -> Flat:
@@ -276,22 +287,12 @@ class RayTerm:
         return proximal
 
     def _by_functional(self) -> ProximalOperator:
-        """Take the factor by warm-started dual sweeps, of which one is exact for a constant."""
         own = Proximal(self.term.functional, "g", prefer_conjugate=True)
-        factor = (self._by_ray(self.form.factor) * self.operator.scale).astype(self.start.dtype)
+        scale = self.operator.scale
         shift = self._by_ray(self.form.shift).astype(self.start.dtype)
-        largest = float(np.abs(factor).max()) or 1.0
-        dual = np.zeros(self.shape, self.start.dtype)
 
         def proximal(values: NDArray, step_size: float) -> NDArray:
-            sigma = 1 / (step_size * largest**2)
-            np.nan_to_num(dual, copy=False, posinf=0, neginf=0)  # as probing may have left it
-            if factor.size == 1:
-                dual[...] = 0
-            for _ in range(1 if factor.size == 1 else FACTOR_SWEEPS):
-                argument = factor * (values - step_size * factor * dual) + shift
-                dual[...] = own.dual(dual + sigma * argument, sigma)
-            return values - step_size * factor * dual
+            return (own.primal(scale * values + shift, step_size * scale**2) - shift) / scale
 
         return proximal
 
@@ -313,22 +314,3 @@ class _OfComponent:
 
     def _part(self, values: NDArray) -> NDArray:
         return values[self.component.place].reshape(self.component.space.shape)
-
-
-def _form_of(operator: Any) -> Affine:
-    """Take the factors off each of several sinograms, too."""
-    rows = rows_of(operator)
-    if rows is None:
-        return affine_form(operator)
-    forms = [affine_form(row) for row in rows]
-    core = odl.BroadcastOperator(*(form.core for form in forms))
-    if core.range != operator.range:
-        return affine_form(operator)
-
-    def joined(values: list[Any]) -> Any:
-        if not any(map(np.ndim, values)) and len(set(values)) == 1:
-            return values[0]
-        pairs = zip(values, rows, strict=True)
-        return np.concatenate([np.broadcast_to(x, Flat(row.range).size) for x, row in pairs])
-
-    return Affine(core, joined([f.factor for f in forms]), joined([f.shift for f in forms]))

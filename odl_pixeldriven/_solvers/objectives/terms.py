@@ -55,6 +55,14 @@ class Separable:
         return replace(self, factor=self.factor * factor, shift=self.factor * shift + self.shift)
 
 
+def without_factor(operator: Any) -> Affine:
+    """Return an affine operator as its linear part plus a shift."""
+    if operator.is_linear:
+        return Affine(operator)
+    zero = operator.domain.zero()
+    return Affine(operator.derivative(zero), shift=Flat(operator.range).array(operator(zero)))
+
+
 def terms_of(L: Any, g: Any) -> list[Term]:
     """Return the summands of the objective."""
     blocks = _summands(L, g) or [(L, g)]

@@ -111,6 +111,8 @@ def reconstruct_tv(
     The solver is the primal-dual method of Chambolle and Pock, over-relaxed as by Condat, with a
     ramp filter as the preconditioner of its dual step. A large scan with many views is solved by
     subsets of them, in a seeded random order, as by Chambolle, Ehrhardt, Richtárik and Schönlieb.
+    Each step tests its step sizes, and is shortened if they fail. Unless you set `steps`, the
+    Fourier projector stands in for `A` during most iterations of a large parallel scan.
 
     References
     ----------
