@@ -1,6 +1,6 @@
 """Draw how fast `pdhg` and ODL's solver of that name approach the minimiser of one TV problem.
 
-ODL's solver gets blocks of norm 1. It runs with its default step sizes, and with the best of five.
+ODL's solver gets blocks of norm 1. It runs with equal step sizes, and with the best of five ratios.
 """
 
 from collections.abc import Callable
@@ -52,7 +52,7 @@ def main() -> None:
 
     tuned = [distances(odl.solvers.pdhg, tau=tau, sigma=0.9 / tau) for tau in (4, 8, 16, 32, 64)]
     curves = {
-        "ODL's, with its default step sizes": distances(odl.solvers.pdhg),
+        "ODL's, with equal step sizes": distances(odl.solvers.pdhg, tau=0.9, sigma=0.9),
         "ODL's, with the best step sizes": min(tuned, key=lambda curve: np.log(curve).sum()),
         "pd.pdhg": distances(pd.pdhg, tolerance=0),
     }

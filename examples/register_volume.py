@@ -37,8 +37,7 @@ def main() -> None:
     head = odl.phantom.shepp_logan(space, modified=True).data
     volume = torch.as_tensor(ndimage.gaussian_filter(head, 1))
     project = pd.as_torch_module(A)
-    poses = {name: torch.tensor(pose) for name, pose in dict(**A.vectors).items()}
-    poses = {name: poses[name] for name in ("sources", "centres", "u", "v")}
+    poses = {name: torch.tensor(pose) for name, pose in A.vectors.items() if pose is not None}
 
     truth = torch.tensor(MOTION, dtype=torch.float64)
     views = project(volume, **moved(poses, truth))

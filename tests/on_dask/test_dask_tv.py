@@ -196,11 +196,11 @@ def stored_problem():
     return A, data, {"ray_weights": data > 0.1, "margin": (0, 0, 1)}
 
 
-@pytest.mark.parametrize("version", ["1", "2"])
-def test_goes_on_from_a_store_of_an_earlier_format(version, tmp_path):
+@pytest.mark.parametrize("version", ["1", "2", "3"])
+def test_goes_on_from_a_store_of_each_format(version, tmp_path):
     """Each file holds three iterations of that problem. It must load in every release.
 
-    The results are those to which version 0.3.0 continued them.
+    The results are those to which version 0.3.0 continued the first two, and 0.4.0 the third.
     """
     shutil.unpack_archive(ROOT / "tests" / "data" / f"tv_store_{version}.zip", tmp_path)
     A, data, options = stored_problem()

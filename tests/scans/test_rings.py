@@ -217,7 +217,9 @@ def test_concentric_layers_with_stripes_are_not_erased():
     rng = np.random.default_rng(0)
     data = rng.normal(clean, 0.002 * clean.max()) + rng.normal(0, 0.01 * clean.max(), 256)
     truth, inverse = exact.cell_averages(layers("shells"), B.domain), pd.fbp_op(B)
-    assert relative(inverse(pd.remove_rings(B, data)), truth) < 1.1 * relative(inverse(data), truth)
+    with pytest.warns(pd.ScanWarning, match="round object"):
+        corrected = pd.remove_rings(B, data)
+    assert relative(inverse(corrected), truth) < 1.1 * relative(inverse(data), truth)
 
 
 @pytest.mark.parametrize("unit", [1e20, 1e-25])

@@ -29,7 +29,7 @@ from odl_pixeldriven._operators.lookup import engine_of
 from odl_pixeldriven._projection.projectors.fourier import FourierProjector
 from odl_pixeldriven._solvers.margin import margins_for
 from odl_pixeldriven._solvers.measurement import Measurement
-from odl_pixeldriven._solvers.tv import surrogate
+from odl_pixeldriven._solvers.tv import cross_validation, surrogate
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "ignore:The composition", "ignore::odl_pixeldriven.ResolutionWarning"
@@ -261,6 +261,16 @@ def test_memory_and_equal_bits():
 def test_refuses(message, arguments):
     with pytest.raises(ValueError, match=message):
         pd.reconstruct_tv(**({"A": UNEVEN, "data": np.ones((18, 30))} | arguments))
+
+
+def test_the_automatic_weight_of_a_scan_too_large_for_cross_validation():
+    A = pd.PixelDrivenRayTransform(square(384, "float32"), parallel(300, 420), pixel="auto")
+    assert A.domain.size * 300 > cross_validation.LARGEST_COST
+    clean = as_numpy(exact.sinogram(exact.shepp_logan(), A, average=False))
+    data = np.random.default_rng(0).normal(clean, 0.03 * clean.max())
+    truth, weight = exact.cell_averages(exact.shepp_logan(), A.domain), pd.tv_weight(A, data)
+    errors = [relative(pd.reconstruct_tv(A, data, weight * 2.5**n), truth) for n in (-1, 0, 1)]
+    assert errors[1] < 1.2 * min(errors)
 
 
 def test_fine_detail_in_few_views_is_not_taken_for_noise():

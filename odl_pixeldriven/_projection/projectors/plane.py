@@ -180,7 +180,8 @@ class PlaneProjector(Projector):
         image = self._fit_for_kernels(out)
         key = "back", self.dtype, self._edge
 
-        def work(*tiles: int) -> None:
+        def work(start: int, stop: int) -> None:
+            tiles = start, stop
             scratch = workspaces.take(key, lambda: _back_scratch(self.dtype, self._edge))
             back.back(self._block_spec, table.views, data, table.spans, tiles, scratch, image)
             workspaces.give_back(key, scratch)

@@ -115,7 +115,7 @@ def align(
             "`A` has a curved detector, which `align` cannot move; resample to a flat one"
         )
     names = list(dict.fromkeys((fit,) if isinstance(fit, str) else fit))
-    for name in names or [None]:
+    for name in names or [""]:
         check_choice(name, "fit", ("shift", *NAMES))
     if len(engine.image.shape) == 2:
         names = [name for name in names if name != "roll"]

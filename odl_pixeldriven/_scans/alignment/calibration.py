@@ -156,7 +156,7 @@ class _Linearisation:
 
         Return a mask of those, and the standard errors of all.
         """
-        chosen = self._pure.any(axis=(1, 2))
+        chosen = np.array([column.any() for column in self._pure])
         errors = np.full(len(chosen), np.inf)
         while chosen.any():
             errors[chosen] = self.estimate(chosen)[1]

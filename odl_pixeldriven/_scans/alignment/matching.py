@@ -281,6 +281,7 @@ class Level:
         """Return the derivative of the projections as the whole panel rolls about its middle."""
         rays = self.current_rays
         poses = vectors_of(rays)
+        assert poses.v is not None
         lever = (rays.bins.middle - self.given_rays.bins.middle) @ rays.axes
         centres, u, v = (np.cross(-rays.normal, x) for x in (lever, poses.u, poses.v))
         fixed = (None if x is None else 0 * x for x in (poses.sources, poses.directions))

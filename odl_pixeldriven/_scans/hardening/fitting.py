@@ -270,8 +270,8 @@ def _fit(
     if physics is not None and levels is not None:
         constraints.append(LinearConstraint(*physics))
         constraints.append(LinearConstraint(levels, levels @ start, levels @ start))
-    bounds = [(model.SMALLEST_SLOPE, None), *[(0, None)] * (model.CURVE_TERMS - 1)]
-    bounds += [(None, None)] * (len(terms) - model.CURVE_TERMS)
+    bounds = [(model.SMALLEST_SLOPE, np.inf), *[(0.0, np.inf)] * (model.CURVE_TERMS - 1)]
+    bounds += [(-np.inf, np.inf)] * (len(terms) - model.CURVE_TERMS)
 
     ridge = RIDGE * (np.arange(len(terms)) >= model.CURVE_TERMS)
 
@@ -293,4 +293,5 @@ def _fit(
 
 
 def _combined(coefficients: NDArray, images: list[NDArray]) -> NDArray:
-    return sum(c * image for c, image in zip(coefficients.tolist(), images, strict=True))
+    pairs = zip(coefficients.tolist(), images, strict=True)
+    return np.asarray(sum(coefficient * image for coefficient, image in pairs))

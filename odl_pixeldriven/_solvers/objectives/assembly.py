@@ -67,7 +67,7 @@ def assemble(domain: Flat, start: NDArray, f: Any, g: Any, L: Any) -> Assembly:
     rays = {n: x for n, term in enumerate(terms) if (x := RayTerm.of(term, domain, start, threads))}
     others = [n for n, term in enumerate(terms) if not any(transforms_in(term.operator))]
     bounds = bounds_of(f)
-    norms = {n: x for n in others if bounds and (x := _norm_of(terms[n], domain))}
+    norms = {n: norm for n in others if bounds and (norm := _norm_of(terms[n], domain))}
 
     treatments = [RAMP if n in rays else PLAIN for n in range(len(terms))]
     if rays and len(norms) < len(others):
