@@ -1,6 +1,7 @@
 """Draw how fast `pdhg` and ODL's solver of that name approach the minimiser of one TV problem.
 
-ODL's solver gets blocks of norm 1. It runs with equal step sizes, and with the best of five ratios.
+ODL's solver gets blocks of norm 1. It runs with equal step sizes, and with the best of three
+ratios.
 """
 
 from collections.abc import Callable
@@ -36,8 +37,8 @@ def objective(pixels: int) -> tuple[Any, Any, Any]:
 
 def main() -> None:
     args = parser(__doc__, "pdhg.png").parse_args()
-    iterations = 3 if args.quick else 200
-    f, g, L = objective(32 if args.quick else 256)
+    iterations = 3 if args.quick else 150
+    f, g, L = objective(32 if args.quick else 192)
     minimiser = L.domain.zero()
     pd.pdhg(minimiser, f, g, L, 2 * iterations, tolerance=0)
 
@@ -50,7 +51,7 @@ def main() -> None:
         solver(L.domain.zero(), f, g, L, iterations, callback=record, **options)
         return found
 
-    tuned = [distances(odl.solvers.pdhg, tau=tau, sigma=0.9 / tau) for tau in (4, 8, 16, 32, 64)]
+    tuned = [distances(odl.solvers.pdhg, tau=tau, sigma=0.9 / tau) for tau in (5, 15, 45)]
     curves = {
         "ODL's, with equal step sizes": distances(odl.solvers.pdhg, tau=0.9, sigma=0.9),
         "ODL's, with the best step sizes": min(tuned, key=lambda curve: np.log(curve).sum()),

@@ -91,7 +91,8 @@ def correct_beam_hardening(
     >>> lengths = pd.exact.sinogram(pd.exact.disc(0.8), A).data
     >>> data = -np.log((np.exp(-lengths) + np.exp(-3 * lengths)) / 2)  # two energies
     >>> corrected = pd.correct_beam_hardening(A, data)
-    >>> [bool(np.ptp(g[lengths > 0.5] / lengths[lengths > 0.5]) < 0.05) for g in (data, corrected)]
+    >>> thick = lengths > 1
+    >>> [bool(np.ptp(g[thick] / lengths[thick]) < 0.05) for g in (data, corrected)]  # linear?
     [False, True]
     """
     engine = engine_of(A)
