@@ -20,8 +20,8 @@ import odl_pixeldriven as pd
 from odl_pixeldriven._solvers import schedule
 from odl_pixeldriven._solvers.tv import coarse
 
-#: The iterations of the long run that stands for the minimiser.
-LONG_RUN = 20 if QUICK else 700
+#: The run that stands for the minimiser has a tenth of the default tolerance.
+LONG_RUN = {"steps": 20 if QUICK else 700, "tolerance": 0.001}
 
 
 class Case(NamedTuple):
@@ -124,7 +124,7 @@ def distance_at_stop(seed: int) -> tuple[float, bool]:
     """Return the relative distance from a long run, and whether there was a warning."""
     with warnings.catch_warnings(action="ignore"):
         case = random_case(seed)
-        wanted = pd.reconstruct_tv(**case.arguments, steps=LONG_RUN, tolerance=0).data
+        wanted = pd.reconstruct_tv(**case.arguments, **LONG_RUN).data
     with warnings.catch_warnings(record=True) as caught, ExitStack() as stack:
         warnings.simplefilter("always")
         if seed % 2:

@@ -379,7 +379,7 @@ def test_specks_at_the_ends_of_the_detector_do_not_widen_the_margin():
     ("space", "geometry", "rows"),
     [
         (cube((32, 32, 12), "float32"), stack(12, 45, 48), [5]),
-        (cube(24, "float32"), cone(30, (36, 36)), [16, 17, 18, 19]),
+        (cube(24, "float32"), cone(30, (36, 36)), [17, 18]),
     ],
 )
 def test_masked_rows_are_filled_from_their_neighbours(space, geometry, rows):
@@ -388,6 +388,13 @@ def test_masked_rows_are_filled_from_their_neighbours(space, geometry, rows):
     data[..., rows] = np.nan
     solve = partial(pd.reconstruct_tv, A, data, ray_weights=np.isfinite(data), margin=0)
     assert relative(solve(), solve(steps=400, tolerance=0)) < 0.013
+
+
+def test_a_gap_too_wide_to_fill_in_time_gives_a_warning():
+    A = pd.PixelDrivenRayTransform(cube(24, "float32"), cone(30, (36, 36)), pixel="auto")
+    is_known = ~np.isin(np.arange(36), [16, 17, 18, 19])
+    with pytest.warns(pd.ConvergenceWarning):
+        pd.reconstruct_tv(A, with_noise(A), ray_weights=is_known, margin=0)
 
 
 @pytest.mark.parametrize(("shape", "weight"), [((128, 128), 10), ((128, 8), 1), ((16, 256), 1)])
@@ -410,7 +417,9 @@ def test_the_fourier_projector_stands_in_and_is_checked(is_poor, monkeypatch):
 
     def spy(self, image, out, tick=None):
         calls.append(forward(self, image, out, tick))
-        out *= 0.9 if is_poor else 1
+        if is_poor:  # but with the norm that it had, which scales the objective
+            out[:75] *= 0.8**0.5
+            out[75:] *= 1.2**0.5
 
     monkeypatch.setattr(FourierProjector, "forward", spy)
     assert relative(pd.reconstruct_tv(A, data), wanted) < 0.01

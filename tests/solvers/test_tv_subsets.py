@@ -144,9 +144,10 @@ def test_offsets_combine_with_subsets_and_a_mask(monkeypatch):
     monkeypatch.setattr(schedule, "LEAST_WORK", 1)
     A = SCANS["even"]()
     engine, stripes = engine_of(A), np.random.default_rng(0).normal(0, 0.05, 60)
-    measurement = read_measurement(engine, data_of(A) + stripes, np.arange(60) != 20)
+    alive = np.arange(60) != 20
+    measurement = read_measurement(engine, data_of(A) + stripes, alive)
     problem = problem_for(engine, measurement, read_settings(engine, weight=2))
-    covariance = Covariance(spectrum=np.ones(60), mask=np.ones(60), diagonal=np.zeros(60))
+    covariance = Covariance(spectrum=np.ones(60), mask=alive, diagonal=np.zeros(60))
     results = []
     for by_subsets in False, True:
         extend = partial(WithOffsets, covariance=covariance)

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from ..._projection.projectors import Projector, make_projector, period_of
 from ..schedule import ScaledProjector
 from ..solver import LinearMap
-from ..stopping import StoppingRule
+from ..stopping import FEWEST_ITERATIONS, StoppingRule
 from .in_memory import Minimisation
 from .problem import Problem
 
@@ -89,9 +89,9 @@ def finish_with_own_operator(
     scale = minimisation.operator.scale
     own = ScaledProjector(projector, scale, measurement.row_weights[block.views])
 
-    def run_with(operator: LinearMap) -> None:
+    def run_with(operator: LinearMap, at_least: int) -> None:
         subset.blocks = [replace(block, operator=operator)]
-        fewest = len(solver.history) + ITERATIONS_AFTER
+        fewest = len(solver.history) + at_least
         replace(stopping, fewest=fewest).run(solver.iterate, solver.history, after_each)
 
     def correct_backprojection() -> None:
@@ -103,10 +103,9 @@ def finish_with_own_operator(
     defect -= block.sinogram
     correct_backprojection()
     before = solver.visible_sample()
-    run_with(_Corrected(block.operator, defect))
-    if np.linalg.norm(solver.visible_sample() - before) > stopping.tolerance * np.linalg.norm(
-        before
-    ):
+    run_with(_Corrected(block.operator, defect), ITERATIONS_AFTER)
+    movement = np.linalg.norm(solver.visible_sample() - before)
+    if movement > stopping.tolerance * np.linalg.norm(before):
         del defect
         correct_backprojection()
-        run_with(own)
+        run_with(own, FEWEST_ITERATIONS)
