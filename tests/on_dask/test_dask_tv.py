@@ -200,7 +200,7 @@ def stored_problem():
 def test_goes_on_from_a_store_of_each_format(version, tmp_path):
     """Each file holds three iterations of that problem. It must load in every release.
 
-    The results are those to which version 0.3.0 continued the first two, and 0.4.0 the third.
+    The results are those to which the last release of each format continued them.
     """
     shutil.unpack_archive(ROOT / "tests" / "data" / f"tv_store_{version}.zip", tmp_path)
     A, data, options = stored_problem()

@@ -152,7 +152,7 @@ def test_offsets_combine_with_subsets_and_a_mask(monkeypatch):
     for by_subsets in False, True:
         extend = partial(WithOffsets, covariance=covariance)
         solver = set_up(problem, by_subsets=by_subsets, extend_term=extend).solver
-        for _ in range(40 if by_subsets else 200):
+        for _ in range(120):
             solver.iterate()
         assert (len(solver.schedule) > 1) == by_subsets
         results.append(solver.schedule[0].blocks[0].term.offsets)
