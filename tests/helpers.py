@@ -110,8 +110,9 @@ def assert_adjoint(A, seed=0):
 
 
 def run_python(*args, cwd=None, **env):
-    """Run Python in a new process that can import these helpers, and return what it prints."""
-    env = os.environ | {"PYTHONPATH": str(ROOT / "tests"), "MPLBACKEND": "agg"} | env
+    """Run Python in a new process that can import the tests, and return what it prints."""
+    folders = os.pathsep.join(str(ROOT / "tests" / name) for name in ("", "operators"))
+    env = os.environ | {"PYTHONPATH": folders, "MPLBACKEND": "agg"} | env
     command = [sys.executable, *(textwrap.dedent(str(arg)) for arg in args)]
     done = subprocess.run(command, cwd=cwd, env=env, text=True, capture_output=True)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -79,8 +79,8 @@ class Measurement:
         if self.ray_weights is None:
             return np.ones((1,) * self.row_weights.ndim, "float32")
         given = part(self.ray_weights, views)
-        dtype = np.result_type(given.dtype, "float32")
-        return given / part(self.peaks, views).astype(dtype)
+        weights = given / part(self.peaks, views).astype(np.result_type(given.dtype, "float32"))
+        return weights.astype(np.result_type(self.data.dtype, "float32"), copy=False)
 
     def weights(self, views: Views = ALL) -> Any:
         """Return the whole weights of some views, in a shape that broadcasts."""

@@ -132,12 +132,12 @@ def test_masked_values_get_no_weight_or_are_refused():
     weights = np.ma.array(np.ones(data.shape), mask=dead)
     assert_close(pd.reconstruct_tv(A, masked.data, "auto", ray_weights=weights, steps=5), wanted, 0)
     assert np.abs(pd.align(A, masked).alignment.shifts).max() < 0.1
+    centre = pd.find_axis(data, A.angles).centre_bin
+    assert pd.find_axis(masked, A.angles).centre_bin == pytest.approx(centre, abs=0.1)
     for call in (
         A.adjoint,
         pd.fbp_op(A),
         pd.skimage.iradon,
-        lambda x: pd.find_axis(x, A.angles),
-        lambda x: Transform.from_scan(x, A.angles),
         lambda x: pd.as_linear_operator(A).rmatvec(x.ravel()),
     ):
         with pytest.raises(ValueError, match="has masked values"):
