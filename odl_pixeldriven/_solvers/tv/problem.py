@@ -28,8 +28,9 @@ MOST_SWEEPS = 6
 #: The smallest even number, since every subset repeats them.
 SWEEPS_PER_SUBSET = 2
 #: A larger weight, or a finer axis, flattens wider regions, across which the sweeps must reach. So
-#: beyond this weight they grow with its root, by up to this factor.
-ORDINARY_WEIGHT = 2.0
+#: beyond this weight they grow with its root, by up to this factor. A volume takes shorter steps
+#: than a slice, which flatten less.
+ORDINARY_WEIGHT = {2: 0.5, 3: 2.0}
 LARGEST_SWEEP_FACTOR = 4
 
 
@@ -112,7 +113,8 @@ class Problem:
         sweeps = min(max(affordable, FEWEST_SWEEPS), MOST_SWEEPS)
         sweeps = sweeps if subsets == 1 else SWEEPS_PER_SUBSET
         strength = self.weight * np.median(self.image.step) / self.image.step.min()
-        factor = np.clip(math.sqrt(strength / ORDINARY_WEIGHT), 1, LARGEST_SWEEP_FACTOR)
+        strength /= ORDINARY_WEIGHT[len(self.image.shape)]
+        factor = np.clip(math.sqrt(strength), 1, LARGEST_SWEEP_FACTOR)
         return Regularisation(
             image=self.image,
             weight=self.weight,
