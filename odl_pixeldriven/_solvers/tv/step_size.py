@@ -23,9 +23,9 @@ class Rule(NamedTuple):
 
 #: By the image's dimensions, and whether there are subsets.
 RULES = {
-    (2, False): Rule(0.45, -0.3, 0.35),
+    (2, False): Rule(0.45, -0.55, 0.5),
     (3, False): Rule(0.45, -0.3, 0.15),
-    (2, True): Rule(0.4, -0.55, 1.0),
+    (2, True): Rule(0.53, -0.55, 1.0),
     (3, True): Rule(0.65, -0.55, 0.5),
 }
 #: Below this weight, the step size grows no further.
