@@ -141,6 +141,10 @@ PROBLEMS: dict[str, Callable[..., pd.PixelDrivenRayTransform]] = {
     "stack, 256² × 4": lambda **m: stack(256, 4, 180, **m),
     "parallel, 128², 90 views": lambda **m: plane("parallel", 128, 90, 192, **m),
     "fan, 128², 90 views": lambda **m: plane("fan", 128, 90, 192, **m),
+    "a sixteenth of 360 parallel views, 512²": lambda **m: plane("parallel", **m).subset(
+        slice(0, None, 16)
+    ),
+    "one parallel view, 112²": lambda **m: plane("parallel", 112, 90, 168, **m).subset([2]),
     "batch of 32, parallel, 128²": lambda **m: plane("parallel", 128, 90, 192, **m),
     "batch of 32, fan, 128²": lambda **m: plane("fan", 128, 90, 192, **m),
     "FBP, parallel, 512²": lambda **m: plane("parallel", **m),

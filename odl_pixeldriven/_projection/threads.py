@@ -1,22 +1,21 @@
-"""A thread pool for kernels that release the GIL.
+"""Sharing work among threads, for kernels that release the GIL.
 
-numba's own `parallel=True` dies in a forked child under GNU OpenMP, and its fallback aborts
-when two Python threads call at once. How work is cut here never changes a result: each item
-writes its own part of the output, in a fixed order.
+How work is cut here never changes a result: each item writes its own part of the output, in a fixed
+order.
 """
 
 import os
-import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .pool import POOL
 
 #: Does the items ``start`` to ``stop``.
 Work: TypeAlias = Callable[[int, int], None]
@@ -34,33 +33,6 @@ LARGEST_TASK = 2**26
 SMALLEST_SHARED = 2**21
 
 
-class _Pool:
-    """One executor for all operators, as large as the most threads ever asked for."""
-
-    def __init__(self) -> None:
-        self.reset()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self.reset)
-
-    def reset(self) -> None:
-        self._lock = threading.Lock()
-        self._size = 0
-        self._executor: ThreadPoolExecutor | None = None
-
-    def start(self, function: Callable[[], None], count: int) -> list[Future]:
-        with self._lock:
-            if self._executor is None or count > self._size:
-                self._executor = ThreadPoolExecutor(count, "odl_pixeldriven")
-                self._size = count
-            executor = self._executor
-        futures = []
-        with suppress(RuntimeError):  # at interpreter exit the caller works alone
-            for _ in range(count):
-                futures.append(executor.submit(function))
-        return futures
-
-
-_POOL = _Pool()
 #: True inside `spread`, whose members have the threads to themselves.
 _ALONE = ContextVar("alone", default=False)
 
@@ -94,7 +66,8 @@ def _quota(
     return min(found, default=None)
 
 
-def cut(count: int, cost: float, threads: int, batch: int = 1) -> list[tuple[int, int]]:
+@lru_cache(maxsize=256)
+def cut(count: int, cost: float, threads: int, batch: int = 1) -> tuple[tuple[int, int], ...]:
     """Cut `count` items of `cost` pixel-views each into ever shorter tasks.
 
     Items are quickest a `batch` at a time. The last tasks have a third of that, so that no thread
@@ -114,7 +87,7 @@ def cut(count: int, cost: float, threads: int, batch: int = 1) -> list[tuple[int
             stop = count  # a crumb is not worth a task
         tasks.append((start, stop))
         start = stop
-    return tasks
+    return tuple(tasks)
 
 
 def run(
@@ -131,11 +104,10 @@ def run(
     is called on the caller's thread. No thread is still at work when this returns or raises.
     """
     threads = 1 if _ALONE.get() or count * cost < SMALLEST_SHARED else threads
-    tasks = cut(count, cost, threads, batch)
+    tasks = list(reversed(cut(count, cost, threads, batch)))
     if len(tasks) == 1 and tick is None:
         return make_work()(0, count)
     helpers = min(threads, len(tasks)) - 1
-    tasks.reverse()
     finished: list[int] = []
 
     def report() -> None:
@@ -153,16 +125,16 @@ def run(
             finished.append(stop - start)
             between()
 
-    futures = _POOL.start(work_off, helpers) if helpers > 0 else []
+    jobs = POOL.start(work_off, helpers)
     try:
         work_off(report)
     finally:
         tasks.clear()
-        futures = [future for future in futures if not future.cancel()]
-        if futures:
-            wait(futures)
-    for future in futures:
-        future.result()
+        for job in jobs:
+            job.end()
+    for job in jobs:
+        if job.error is not None:
+            raise job.error
     report()
 
 

@@ -246,7 +246,7 @@ def test_dropped_operators_leave_nothing_behind():
     used = [use() for _ in range(200)]
     gc.collect()
     assert not any(reference() for reference in used)
-    assert threading.active_count() <= others + threads._POOL._size
+    assert threading.active_count() <= others + threads.POOL._size
 
 
 @pytest.mark.parametrize(

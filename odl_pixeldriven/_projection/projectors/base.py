@@ -4,18 +4,19 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ..geometry.table import Table
+from ..geometry.table import Factor, Table
 from ..kernels.simd.scatter import Scatter
 from ..kernels.spec import Spec
 from ..kernels.tiles import Pair
 from ..threads import (
     CHUNK,
+    SMALLEST_SHARED,
     Tick,
     Work,
     default_threads,
@@ -25,7 +26,7 @@ from ..threads import (
     unravel,
 )
 from . import plan
-from .arrays import Factors, empty, part, scale, zeros
+from .arrays import ALL, Factors, empty, part, scale, zeros
 
 #: Returns the sums of some rows of the table over part ``n`` of ``m`` of the image. It may form
 #: them in the array where they will end up, its last argument.
@@ -83,6 +84,10 @@ class Projector(ABC):
         """The most threads that a call made now would use."""
         return self.options.threads or default_threads()
 
+    def _threads_for(self, cost: float) -> int:
+        """Return the threads for a job. Asking the system would take a small job's time."""
+        return self.threads if cost >= SMALLEST_SHARED else 1
+
     def _keep_accurate(self) -> None:
         steps = self.table.steps
         limits = WIDEST_IN_FLOAT32[self.options.area]
@@ -116,7 +121,7 @@ class Projector(ABC):
     ) -> None:
         """Share out the views, a `batch` at a time, and where they are few, the image too."""
         views = len(out)
-        count = plan.image_parts(self.table)
+        count = self._image_parts
         parts = out[None] if count == 1 else np.empty((count, *out.shape), self.dtype)
 
         def make_work() -> Work:
@@ -126,16 +131,31 @@ class Projector(ABC):
                 for n, run_of_views in unravel(start, stop, views):
                     for some in batches(run_of_views, batch):
                         sums = project(self.table.views[some], (n, count), parts[n, some])
-                        self._weigh_alone(sums, (), some.start, parts[n, some])
+                        if count == 1:
+                            self._weigh_alone(sums, (), some.start, out[some])
+                        else:
+                            parts[n, some] = sums
 
             return work
 
         cost = self.effort * self.pixels / count + plan.BIN_COST * math.prod(self.table.bins)
         tick = rescaled(tick, self.pixels / count / cost)
-        run(make_work, count * views, cost, self.threads, tick, min(batch, plan.MOST_VIEWS))
+        threads = self._threads_for(count * views * cost)
+        run(make_work, count * views, cost, threads, tick, min(batch, plan.MOST_VIEWS))
         if count > 1:
             with np.errstate(all="ignore"):
-                np.sum(parts, axis=0, out=out)
+                self._weigh(np.add.reduce(parts), (), 0, out)
+
+    @cached_property
+    def _image_parts(self) -> int:
+        return plan.image_parts(self.table)
+
+    @cached_property
+    def _factor(self) -> Factor:
+        """The table's factor, evaluated once if the sinogram is small."""
+        table = self.table
+        is_small = len(table.views) * math.prod(table.bins) <= CHUNK
+        return table.factor(ALL) if is_small and callable(table.factor) else table.factor
 
     def _weigh(self, given: NDArray, weights: Factors, first: int, out: NDArray) -> None:
         """Write the views from number `first`, times the table's factor and `weights`, to `out`."""
@@ -143,14 +163,16 @@ class Projector(ABC):
         def work(start: int, stop: int) -> None:
             self._weigh_alone(given[start:stop], weights, first + start, out[start:stop])
 
+        if given.size <= CHUNK:
+            return self._weigh_alone(given, weights, first, out)
         run_plainly(work, len(given), 2 * given[0].size, self.threads)
 
     def _weigh_alone(self, given: NDArray, weights: Factors, first: int, out: NDArray) -> None:
-        source = self.table.factor
+        source = self._factor
         size = max(CHUNK // (4 * given[0].size), 1) if callable(source) else len(given)
         for some in batches(slice(0, len(given)), size):
             views = slice(first + some.start, first + some.stop)
-            factor = source(views) if callable(source) else source
+            factor = source(views) if callable(source) else part(source, views)
             factor = factor.reshape(factor.shape + (1,) * (given.ndim - factor.ndim))
             scale(given[some], [factor, *(part(w, views) for w in weights)], out[some])
 
@@ -159,7 +181,8 @@ class Projector(ABC):
     ) -> None:
         """Share out `tiles` of `size` pixels, which each meet `layers` views or slices of views."""
         tick = rescaled(tick, self.pixels / (tiles * size * self.effort))
-        run(make_work, tiles, size * layers * self.effort, self.threads, tick)
+        cost = size * layers * self.effort
+        run(make_work, tiles, cost, self._threads_for(tiles * cost), tick)
 
 
 def batches(items: slice, size: int) -> list[slice]:

@@ -27,6 +27,10 @@ SMALL_SHARES = (0.25, 0.5)
 SMALL_MEMORY = 2**23
 #: Numbers that they may take in any case; below this, memory does not matter.
 FREE_MEMORY = 2**15
+#: A single pass needs no copy of a 2D image, and so may take as many numbers as that, or this many.
+ONE_PASS_MEMORY = 2**18
+#: With more views than this, the copy costs next to nothing.
+FEW_VIEWS = 128
 #: Terms per running float32 sum of a projection, which then stays within 1e-5.
 LONGEST_SUM = 1024
 #: Tiles in a row that go into the same sum, so that they find its bins in the cache.
@@ -73,6 +77,12 @@ def views_per_pass(table: Table, per_view: int, threads: int, pixels: int | None
     """Return how many views of `per_view` numbers each thread projects in one pass."""
     patience = LONGEST_PASS // (pixels or math.prod(table.shape))
     return max(min(_spare(table, SMALL_SHARES[0]) // (per_view * threads), patience, MOST_VIEWS), 1)
+
+
+def fits_one_pass(table: Table, per_view: int) -> bool:
+    """Tell whether a 2D projection can take all its views, of `per_view` numbers, in one pass."""
+    views = len(table.views)
+    return views <= FEW_VIEWS and views * per_view <= max(math.prod(table.shape), ONE_PASS_MEMORY)
 
 
 def views_per_pass_back(table: Table, per_view: int) -> int:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,17 +11,20 @@ from ..geometry.table import Table
 from ..kernels.beams.footprint import PAD
 from ..kernels.beams.line_detector import WIDEST_ANGLE
 from ..kernels.plane import back, forward, forward_strip
+from ..kernels.plane.bands import Source, copy_ahead
+from ..kernels.plane.forward import Bands
+from ..kernels.simd.memory import TRANSPOSED_ROWS
 from ..kernels.spec import ARC, PARALLEL, Spec
 from ..kernels.tiles import Pair
-from ..threads import CHUNK, SMALLEST_SHARED, Tick, run
+from ..threads import CHUNK, Tick, run_plainly
 from . import plan, workspaces
-from .arrays import Factors, empty, read_only, scale
+from .arrays import Factors, empty, read_only
 from .base import Options, Project, Projector, tile_count
 
 #: Bins per pixel up to which float32 places a point on an arc well enough for 1e-5.
 WIDEST_ON_ARC = 8.0
-#: The most pixels of an image whose two copies are kept for the next call.
-SMALL_IMAGE = 2**17
+#: The most pixels of an image whose scratch memory is kept for the next call: about 2 MB.
+SMALL_IMAGE = 2**18
 
 
 class PlaneProjector(Projector):
@@ -41,11 +44,10 @@ class PlaneProjector(Projector):
         self._block_spec = self._largest_block()
         self._height = plan.band_height(table, self._strip_spec.lanes)
         self._tiles = tile_count(table.shape, (self._edge, self._edge))
-        views = len(table.views)
-        cost = views * (self.effort * self.pixels + plan.BIN_COST * table.bins[0])
-        #: Whether a call is one task of one thread, whose overhead would rival its kernels.
-        self._is_small = cost < SMALLEST_SHARED and plan.image_parts(table) == 1
-        self._is_small &= views * table.bins[0] < CHUNK and self.pixels <= SMALL_IMAGE
+        self._slots = table.bins[0] + 2 * PAD  # per view; each is four float64
+        self._has_few_views = plan.fits_one_pass(table, 8 * self._slots)
+        margins = 2 * self._strip_spec.lanes
+        self._pitches = [plan.odd_pitch(_rounded_up(n) + margins) for n in table.shape[::-1]]
 
     def _is_centred(self) -> bool:
         """Tell whether an arc suits the kernels' short cut, and note why if not."""
@@ -102,76 +104,79 @@ class PlaneProjector(Projector):
         return out if fit else np.empty(out.shape, self.dtype)
 
     def forward(self, image: NDArray, out: NDArray, tick: Tick = None) -> None:
-        if self._is_small and tick is None:
-            return self._forward_at_once(read_only(image), out)
-        spec = self._strip_spec
-        table = self.table
-        image = read_only(image)
+        if self._has_few_views:
+            image = read_only(np.ascontiguousarray(image, self.dtype))
+            self._project_views(partial(self._band_by_band, image), len(out), out, tick)
+            return
         threads = self.threads
-        copies = self._padded_copies()
-        batch = self._views_per_pass(threads)
-
-        def pack(start: int, stop: int) -> None:
-            forward.pack(image, table.spans, spec.lanes, copies, (start, stop))
+        copies = self._whole_copies(read_only(image), threads)
+        batch = min(plan.views_per_pass(self.table, 8 * self._slots, threads), len(out))
 
         def make() -> Project:
-            scratch = self._forward_scratch(batch)
-            return lambda views, part, target: self._project(views, copies, part, scratch, target)
+            unused = self._source(read_only(np.empty((0, 0), self.dtype)), self._stage())
+            bands = Bands(self.table.shape, self._height, copies, True, unused)
+            return partial(self._project, bands, self._forward_scratch(batch))
 
-        run(lambda: pack, table.shape[0], 8 * table.shape[1], threads, batch=forward.SQUARE)
-        slots = table.bins[0] + 2 * PAD
-        self._project_views(make, max(CHUNK // slots // batch, 1) * batch, out, tick)
+        self._project_views(make, max(CHUNK // self._slots // batch, 1) * batch, out, tick)
 
-    def _forward_at_once(self, image: NDArray, out: NDArray) -> None:
-        spec = self._strip_spec
-        table = self.table
-        key = "forward", self.dtype, spec.lanes, table.shape, table.bins, len(out)
-        copies, scratch = workspace = workspaces.take(
-            key, lambda: (self._padded_copies(), self._forward_scratch(self._views_per_pass(1)))
+    def _band_by_band(self, image: NDArray) -> Project:
+        """Return one thread's projection of all views in one pass, which copies band after band."""
+        shape = self.table.shape
+        views = len(self.table.views)
+
+        def make() -> tuple[tuple[NDArray, NDArray], NDArray, forward_strip.Scratch]:
+            room = empty(self._height * max(self._pitches), self.dtype)
+            straight, turned = (room[: self._height * n].reshape(-1, n) for n in self._pitches)
+            return (straight, turned), self._stage(), self._forward_scratch(views)
+
+        key = "forward", self.dtype, self._strip_spec.lanes, self._height, shape, self._slots, views
+        copies, stage, scratch = (
+            workspaces.kept(key, make) if self.pixels <= SMALL_IMAGE else make()
         )
-        forward.pack(image, table.spans, spec.lanes, copies, (0, table.shape[0]))
-        sums = self._project(table.views, copies, (0, 1), scratch, out)
-        workspaces.give_back(key, workspace)
-        scale(sums, [self._factor], out)
+        bands = Bands(shape, self._height, copies, False, self._source(image, stage))
+        return partial(self._project, bands, scratch)
+
+    def _whole_copies(self, image: NDArray, threads: int) -> tuple[NDArray, NDArray]:
+        """Return the padded image and its transpose, for many passes to share."""
+        shape = self.table.shape
+        sizes = [_rounded_up(n) * pitch for n, pitch in zip(shape, self._pitches, strict=True)]
+        both = empty(sum(sizes), self.dtype)
+        straight = both[: sizes[0]].reshape(-1, self._pitches[0])
+        turned = both[sizes[0] :].reshape(-1, self._pitches[1])
+        tops = [(side, top) for side in (0, 1) for top in range(0, shape[side], self._height)]
+
+        def copy(start: int, stop: int) -> None:
+            source = self._source(image, self._stage())
+            for side, top in tops[start:stop]:
+                rows = top, min(top + self._height, shape[side])
+                copy_ahead(source, side == 1, rows, (straight, turned)[side][top:])
+
+        run_plainly(copy, len(tops), plan.COPY_COST * self.pixels / len(tops), threads)
+        return straight, turned
 
     def _project(
         self,
-        views: NDArray,
-        copies: tuple[NDArray, NDArray],
-        part: Pair,
+        bands: Bands,
         scratch: forward_strip.Scratch,
+        views: NDArray,
+        part: Pair,
         target: NDArray,
     ) -> NDArray:
         sums = self._fit_for_kernels(target)
         sums[...] = 0
-        forward.forward(self._strip_spec, views, copies, self._height, part, scratch, sums)
+        forward.forward(self._strip_spec, views, bands, part, scratch, sums)
         return sums
 
-    @cached_property
-    def _factor(self) -> NDArray:
-        """The table's factor on the whole of a small sinogram."""
-        source = self.table.factor
-        factor = source(slice(0, len(self.table.views))) if callable(source) else source
-        return factor.reshape(factor.shape + (1,) * (2 - factor.ndim))
+    def _source(self, image: NDArray, stage: NDArray) -> Source:
+        return Source(image, self.table.spans, self._strip_spec.lanes, stage)
 
-    def _padded_copies(self) -> tuple[NDArray, NDArray]:
-        """Return room for the image and its transpose."""
-        shape = self.table.shape
-        shapes = [
-            (m, plan.odd_pitch(n + 2 * self._strip_spec.lanes)) for m, n in (shape, shape[::-1])
-        ]
-        both = empty(sum(map(math.prod, shapes)), self.dtype)
-        split = math.prod(shapes[0])
-        return both[:split].reshape(shapes[0]), both[split:].reshape(shapes[1])
-
-    def _views_per_pass(self, threads: int) -> int:
-        slots = self.table.bins[0] + 2 * PAD  # each is four float64
-        return min(plan.views_per_pass(self.table, 8 * slots, threads), len(self.table.views))
+    def _stage(self) -> NDArray:
+        return np.empty((TRANSPOSED_ROWS, self._height), self.dtype)
 
     def _forward_scratch(self, batch: int) -> forward_strip.Scratch:
         spec = self._strip_spec
         steepness = np.zeros(max(self.table.shape) + 3 * spec.lanes, self.dtype)
-        scatter = self._scatter(spec, batch * (self.table.bins[0] + 2 * PAD), float)
+        scatter = self._scatter(spec, batch * self._slots, float)
         return forward_strip.Scratch(forward_strip.RowTable.new(self.dtype), steepness, scatter)
 
     def back(self, sinogram: NDArray, weights: Factors, out: NDArray, tick: Tick = None) -> None:
@@ -182,19 +187,18 @@ class PlaneProjector(Projector):
 
         def work(start: int, stop: int) -> None:
             tiles = start, stop
-            scratch = workspaces.take(key, lambda: _back_scratch(self.dtype, self._edge))
+            scratch = workspaces.kept(key, lambda: _back_scratch(self.dtype, self._edge))
             back.back(self._block_spec, table.views, data, table.spans, tiles, scratch, image)
-            workspaces.give_back(key, scratch)
 
-        if self._is_small and tick is None:
-            scale(sinogram, [self._factor, *weights], data[:-1, back.GAP :])
-            work(0, self._tiles)
-        else:
-            self._weigh(sinogram, weights, 0, data[:-1, back.GAP :])
-            self._run_tiles(lambda: work, self._tiles, self._edge**2, len(sinogram), tick)
+        self._weigh(sinogram, weights, 0, data[:-1, back.GAP :])
+        self._run_tiles(lambda: work, self._tiles, self._edge**2, len(sinogram), tick)
         if image is not out:
             with np.errstate(all="ignore"):
                 out[...] = image
+
+
+def _rounded_up(count: int) -> int:
+    return -(-count // TRANSPOSED_ROWS) * TRANSPOSED_ROWS
 
 
 def _back_scratch(dtype: str, edge: int) -> back.Scratch:

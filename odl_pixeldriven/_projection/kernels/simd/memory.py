@@ -16,6 +16,8 @@ from .vector import I32, Lanes, call, join, lanes_for, shuffle, split
 I64 = ir.IntType(64)
 #: In bytes.
 CACHE_LINE = 64
+#: The rows that `copy_transposed` takes, so that it writes whole cache lines of float32.
+TRANSPOSED_ROWS = 16
 
 
 class _Memory:
@@ -254,6 +256,30 @@ def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
     a, b, c, d = rows
     halves = [(mix(a, b, p), mix(c, d, p)) for p in ((0, 4, 1, 5), (2, 6, 3, 7))]
     return [mix(x, y, p) for x, y in halves for p in ((0, 1, 4, 5), (2, 3, 6, 7))]
+
+
+@intrinsic
+def copy_transposed(
+    _: Any, source: Any, at: Any, pitch: Any, target: Any, to: Any, step: Any
+) -> Any:
+    """Copy four columns of `TRANSPOSED_ROWS` rows from ``source[at]`` to rows from ``target[to]``.
+
+    The rows are `pitch` apart in the source, and `step` apart in the target.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        given = _Memory(context, builder, source, args[0])
+        out = _Memory(context, builder, target, args[3])
+        starts = [
+            builder.add(args[1], builder.mul(args[2], I64(n))) for n in range(TRANSPOSED_ROWS)
+        ]
+        quads = [given.read(start, 4) for start in starts]
+        for n, row in enumerate(
+            _transpose(builder, [join(builder, quads[n::4]) for n in range(4)])
+        ):
+            out.write(builder.add(args[4], builder.mul(args[5], I64(n))), row)
+
+    return types.void(source, types.int64, types.int64, target, types.int64, types.int64), emit
 
 
 @intrinsic
