@@ -3,6 +3,9 @@
 For each rule of ``_solvers/tv/step_size.py``, a coordinate search starts from the present constants
 and minimises the geometric mean of the iterations to within 1% of the minimiser. Some scans are
 ordinary, some are truncated, and some are the awkward ones of ``stopping.py``.
+
+These scans are small and simulated, and favour longer steps than measured scans and coarse starts
+do. So adopt a result only if ``run.py --only images`` agrees.
 """
 
 import argparse

@@ -23,9 +23,14 @@ from odl_pixeldriven import exact
 #: The bins, the views, and the object's width in detectors.
 SLICES = {
     "twice as wide as the detector, 512², 400 views": (512, 400, 2),
+    "1024², 800 views": (1024, 800, 1),
     "1536², 1,100 views": (1536, 1100, 1),
 }
-CONE = "rolled cone, 96³, 300 views"
+#: The voxels along each side, the views, the panel's roll, and the fraction of dead pixels.
+CONES = {
+    "rolled cone, 96³, 300 views": (96, 300, 0.02, 0),
+    "cone with dead pixels, 128³, 300 views": (128, 300, 0, 0.002),
+}
 #: The weight of each measured scan. With None, each side takes its own automatic one.
 MEASURED = {"walnut": 0.4, "tooth": 0.5, "dendrite": None, "cylinder": 2.0}
 
@@ -45,13 +50,13 @@ def _problem(name: str, folder: str) -> tuple[Any, Any, Any]:
             scanner["roll"] = np.deg2rad(float(scan["roll_deg"]))
         data = scan["sinogram"].astype("float32")
         return _operator(data, scan["angles_deg"], **scanner), data, MEASURED[name] or "auto"
-    if name == CONE:
-        scanner = {"src_radius": 400, "det_radius": 0, "centre_bin": 47.5, "reversed": False}
-        A = _operator(np.zeros((300, 96, 96)), np.arange(300) * 1.2, roll=0.02, **scanner)
+    if name in CONES:
+        n, views, roll, _ = CONES[name]
+        scanner = {"src_radius": 400, "det_radius": 0, "centre_bin": (n - 1) / 2, "reversed": False}
+        A = _operator(np.zeros((views, n, n)), np.arange(views) * 360 / views, roll=roll, **scanner)
         x, y, z = A.domain.meshgrid
-        clean = A(
-            1.0 * (x * x + y * y + z * z < 40**2) * (np.sin(x / 5) * np.cos(z / 4) < 0.5)
-        ).data
+        ball = x * x + y * y + z * z < (5 * n / 12) ** 2
+        clean = A(1.0 * ball * (np.sin(x / 5) * np.cos(z / 4) < 0.5)).data
     else:
         bins, views, width = (32, 20, 1) if QUICK else SLICES[name]
         angles, scanner = np.arange(views) * 180 / views, {"bin_width": 2 / bins / width}
@@ -65,18 +70,21 @@ def _problem(name: str, folder: str) -> tuple[Any, Any, Any]:
 def seconds_for(name: str, folder: str) -> float:
     """Return the least of a few times, after a short call that compiles."""
     A, data, weight = _problem(name, folder)
+    options: dict[str, Any] = {"margin": "auto"}
+    if name in CONES and CONES[name][3]:
+        options["ray_weights"] = np.random.default_rng(1).random(data.shape[1:]) > CONES[name][3]
     times: list[float] = []
     with warnings.catch_warnings(action="ignore"):
-        pd.reconstruct_tv(A, data, weight, margin="auto", steps=1)
-        while not times or (not QUICK and sum(times) < 3):
+        pd.reconstruct_tv(A, data, weight, steps=1, **options)
+        while not times or (not QUICK and (len(times) < 2 or sum(times) < 3)):
             start = time.perf_counter()
-            pd.reconstruct_tv(A, data, weight, margin="auto")
+            pd.reconstruct_tv(A, data, weight, **options)
             times.append(time.perf_counter() - start)
     return min(times)
 
 
 def time_to_image(commit: str | None, scans: Path | None) -> None:
-    names = list(SLICES)[:1] if QUICK else [*(MEASURED if scans else ()), *SLICES, CONE]
+    names = list(SLICES)[:1] if QUICK else [*(MEASURED if scans else ()), *SLICES, *CONES]
     with ExitStack() as stack:
         other = commit and stack.enter_context(checked_out(commit))
 

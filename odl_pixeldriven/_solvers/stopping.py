@@ -27,10 +27,11 @@ DEFAULT_ITERATIONS = 150
 FEWEST_ITERATIONS = 10
 #: With subsets, the dual variables have taken enough steps after this many.
 FEWEST_PASSES = 3
-#: The distance over ``k`` times the update, between two cosines. Fitted on the seeds below 100 of
-#: ``examples/benchmarks/stopping.py``.
+#: The distance over ``k`` times the update, between two cosines. Fitted on the seeds below 1,200 of
+#: ``examples/benchmarks/stopping.py``. A pass over subsets takes a slow component further.
 COSINES = 0.7, 1.0
 FACTORS = 0.5, 1.3
+FACTORS_WITH_SUBSETS = 0.5, 0.8
 
 
 @dataclass
@@ -43,7 +44,7 @@ class History:
     def __len__(self) -> int:
         return len(self.distances)
 
-    def record(self, sums: NDArray) -> None:
+    def record(self, sums: NDArray, subsets: int = 1) -> None:
         """Add an iteration, from the summed results of `primal_dual.relax`."""
         if not np.isfinite(sums).all():
             raise not_finite()
@@ -51,7 +52,8 @@ class History:
         update = math.sqrt(squared_update / max(squared_image, squared_update)) if sums[0] else 0.0
         sketch = sums[2:] / (np.linalg.norm(sums[2:]) or 1)
         cosine = sketch @ self.sketch if self.sketch else 0.0
-        self.distances.append((len(self) + 1) * update * float(np.interp(cosine, COSINES, FACTORS)))
+        factor = np.interp(cosine, COSINES, FACTORS if subsets == 1 else FACTORS_WITH_SUBSETS)
+        self.distances.append((len(self) + 1) * update * float(factor))
         self.sketch = sketch.tolist()
 
 

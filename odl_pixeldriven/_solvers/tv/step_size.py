@@ -2,7 +2,8 @@
 
 Long primal steps fill in the image, and short ones fit the dual variable to inconsistent data. So
 the step size starts at ``factor * pixels * weight ** exponent``, and after the first iterations
-decays like ``1 / k``. ``examples/benchmarks/fit_steps.py`` fits these constants.
+decays like ``1 / k``. ``examples/benchmarks/fit_steps.py`` fits these constants, which
+the measured scans must then confirm.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..primal_dual import WARM_UP_ITERATIONS
+from .coarse import has_wide_margin
 from .problem import Problem
 
 
@@ -23,11 +25,13 @@ class Rule(NamedTuple):
 
 #: By the image's dimensions, and whether there are subsets.
 RULES = {
-    (2, False): Rule(0.45, -0.55, 0.5),
-    (3, False): Rule(0.45, -0.3, 0.15),
-    (2, True): Rule(0.53, -0.55, 1.0),
-    (3, True): Rule(0.65, -0.55, 0.5),
+    (2, False): Rule(0.45, -0.3, 0.35),
+    (3, False): Rule(0.6, -0.4, 0.15),
+    (2, True): Rule(0.4, -0.55, 1.0),
+    (3, True): Rule(1.1, -0.4, 1.0),
 }
+#: The data hardly fix a wide margin, so the regularisation alone must fill it, by longer steps.
+WITH_WIDE_MARGIN = Rule(0.45, -0.55, 0.5)
 #: Below this weight, the step size grows no further.
 SMALLEST_WEIGHT = 1e-3
 
@@ -36,6 +40,8 @@ def primal_step_size(problem: Problem, subsets: int, iteration: int) -> float:
     """Return τ. Iterations count from 1."""
     shape = problem.image.shape
     rule = RULES[len(shape), subsets > 1]
+    if subsets == 1 and has_wide_margin(problem):
+        rule = WITH_WIDE_MARGIN
     weight = max(problem.weight, SMALLEST_WEIGHT)
     first = rule.factor * float(np.median(shape)) * weight**rule.exponent
     decay = min(max(WARM_UP_ITERATIONS / iteration, rule.final_fraction), 1.0)
