@@ -238,7 +238,7 @@ class Tasks:
         numbers = np.arange(views.start, views.stop)
         return Measurement(
             rays=rays_in(self.rays, Window(numbers, rows)),
-            data=self.old["data"][tile] if with_data else None,
+            data=self.old["data"][tile] if with_data else np.empty(0, self.old["data"].dtype),
             row_weights=part(self.row_weights, ALL, ALL, rows)[views],
             ray_weights=self.old["weights"][tile] if self.old["weights"].path else None,
             peaks=np.ones((1, 1, 1)),

@@ -80,8 +80,6 @@ class Measurement:
             return np.ones((1,) * self.row_weights.ndim, "float32")
         given = part(self.ray_weights, views)
         weights = given / part(self.peaks, views).astype(np.result_type(given.dtype, "float32"))
-        if self.data is None:  # a task on a store has read the weights alone
-            return weights
         return weights.astype(np.result_type(self.data.dtype, "float32"), copy=False)
 
     def weights(self, views: Views = ALL) -> Any:

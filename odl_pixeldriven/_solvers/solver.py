@@ -19,7 +19,7 @@ from .primal_dual import (
     relax,
     squared_norm,
 )
-from .stopping import History
+from .stopping import FEWEST_ITERATIONS, FEWEST_PASSES, History
 from .visibility import FULLY_VISIBLE
 
 #: A sample holds one of this many pixels. A prime spreads them over the columns.
@@ -38,6 +38,10 @@ class LinearMap(Protocol):
 
 class DataTerm(Protocol):
     """A convex function ``F`` of the projections, with its dual variable ``y``."""
+
+    @property
+    def dual(self) -> NDArray:
+        """``y``, for all views."""
 
     @property
     def has_slack(self) -> bool:
@@ -105,6 +109,16 @@ class Solver:
         #: The squared norm of the image's visible part.
         self.squared_image = 0.0
 
+    @property
+    def fewest_iterations(self) -> int:
+        """The number from which the updates tell the distance to the minimiser."""
+        return FEWEST_ITERATIONS if len(self.schedule) == 1 else FEWEST_PASSES
+
+    def backproject(self, blocks: Sequence[Block]) -> None:
+        """Form ``A* y`` anew, from blocks that hold all views."""
+        duals = [block.term.dual[block.views] for block in blocks]
+        _sum_of_adjoints(blocks, duals, self.backprojection)
+
     def iterate(self) -> None:
         """Take a step for each subset, in a seeded random order."""
         iteration = len(self.history) + 1
@@ -116,7 +130,7 @@ class Solver:
             step = Step.of(iteration, tau, subset.bound, count, has_slack)
             self._take_step(subset, step, self.relaxed if count == 1 else self.x)
         sums = relax(self.x, self.relaxed, self._visibility, step.relaxation, self._threads)
-        self.history.record(sums)
+        self.history.record(sums, count)
         self.squared_image = float(sums[1]) / FULLY_VISIBLE
 
     def visible_sample(self) -> NDArray:
@@ -130,12 +144,7 @@ class Solver:
             squared_change += block.term.propose(block.views, block.sinogram, block.ramp, step)
         # Where the step starts from the relaxed image, the latest one can lend its memory.
         noisy = np.empty_like(image) if image is self.x else self.x
-        first, *others = subset.blocks
-        first.operator.adjoint(first.sinogram, noisy)
-        for block in others:
-            summand = np.empty_like(image)
-            block.operator.adjoint(block.sinogram, summand)
-            noisy += summand
+        _sum_of_adjoints(subset.blocks, [block.sinogram for block in subset.blocks], noisy)
 
         squared_backprojection = squared_norm(noisy, self._threads)
         bound = checked_bound(subset.bound, squared_backprojection, squared_change)
@@ -150,3 +159,11 @@ class Solver:
         if noisy is self.x:
             self.x = np.empty_like(noisy)
         self.prior.denoise(noisy, step.primal, self.x)
+
+
+def _sum_of_adjoints(blocks: Sequence[Block], sinograms: Sequence[NDArray], out: NDArray) -> None:
+    blocks[0].operator.adjoint(sinograms[0], out)
+    for block, sinogram in zip(blocks[1:], sinograms[1:], strict=True):
+        summand = np.empty_like(out)
+        block.operator.adjoint(sinogram, summand)
+        out += summand

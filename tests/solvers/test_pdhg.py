@@ -10,9 +10,12 @@ from helpers import cone, cube, fan, noise, parallel, part, relative, square
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy, element_of, tomo
 from odl_pixeldriven._compat import functionals as fn
+from odl_pixeldriven._projection.projectors.fourier import FourierProjector
+from odl_pixeldriven._solvers import surrogate
 from odl_pixeldriven._solvers.objectives import assembly, ray_blocks
 from odl_pixeldriven._solvers.objectives.assembly import COMPILED, PLAIN, RAMP, SWEEPS
 from odl_pixeldriven._solvers.objectives.flat import Flat
+from odl_pixeldriven._solvers.stopping import StoppingRule
 
 pytestmark = pytest.mark.filterwarnings("error::odl_pixeldriven.ConvergenceWarning")
 
@@ -259,9 +262,32 @@ def test_subsets_reach_the_same_minimiser(name, monkeypatch):
     monkeypatch.setattr(ray_blocks, "LEAST_WORK", 1)
     monkeypatch.setattr(ray_blocks, "VIEWS_PER_SUBSET", 3)
     f, g, L = arguments(name)
-    solver, _ = assembly.assemble(Flat(L.domain), numbers(L.domain.zero()), f, g, L)
+    rule = StoppingRule(200, 0)
+    solver = assembly.assemble(Flat(L.domain), numbers(L.domain.zero()), f, g, L, rule).solver
     assert len(solver.schedule) > 1
     assert relative(numbers(solved(f, g, L, 200, tolerance=0)[0]), numbers(wanted)) < 0.004
+
+
+@pytest.mark.parametrize("has_factors", [False, True])
+def test_the_fourier_projector_stands_in_for_a_large_parallel_scan(has_factors, monkeypatch):
+    B = pd.PixelDrivenRayTransform(square(48), parallel(70, 72), **AREA)
+    factors = B.range.element(np.exp(-as_numpy(data_of(B))))
+    blocks = (
+        squares(times(B, factors) if has_factors else B),
+        variation(0.005, odl.Gradient(B.domain)),
+    )
+    operators, functionals = zip(*blocks, strict=True)
+    f = fn.IndicatorNonnegativity(B.domain)
+    objective = f, fn.SeparableSum(*functionals), odl.BroadcastOperator(*operators)
+    wanted, _ = solved(*objective, 300, tolerance=0)
+    monkeypatch.setattr(surrogate, "FEWEST_PIXELS", 0)
+    monkeypatch.setattr(surrogate, "FEWEST_VIEWS", dict.fromkeys(surrogate.FEWEST_VIEWS, 0))
+    calls, forward = [], FourierProjector.forward
+    monkeypatch.setattr(FourierProjector, "forward", lambda *x: calls.append(forward(*x)))
+    found, record = solved(*objective)
+    assert record.converged
+    assert len(calls) > record.iterations
+    assert relative(found, wanted) < 0.01
 
 
 def test_the_nuclear_norm_of_frobenius_is_joint_tv():

@@ -27,9 +27,10 @@ from odl_pixeldriven import exact
 from odl_pixeldriven._compat import as_numpy, tomo
 from odl_pixeldriven._operators.lookup import engine_of
 from odl_pixeldriven._projection.projectors.fourier import FourierProjector
+from odl_pixeldriven._solvers import surrogate
 from odl_pixeldriven._solvers.margin import margins_for
 from odl_pixeldriven._solvers.measurement import Measurement
-from odl_pixeldriven._solvers.tv import cross_validation, surrogate
+from odl_pixeldriven._solvers.tv import cross_validation
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "ignore:The composition", "ignore::odl_pixeldriven.ResolutionWarning"
@@ -406,22 +407,26 @@ def test_large_weights_and_oblong_pixels_stop_near_the_minimiser(shape, weight):
     assert relative(solve(), solve(steps=800, tolerance=0)) < 0.013
 
 
-@pytest.mark.parametrize("is_poor", [False, True])
-def test_the_fourier_projector_stands_in_and_is_checked(is_poor, monkeypatch):
+@pytest.mark.parametrize("fault", [0, 0.2, 0.7])
+def test_the_fourier_projector_stands_in_and_is_checked(fault, monkeypatch):
     A = pd.PixelDrivenRayTransform(square(96, "float32"), parallel(150, 144), pixel="auto")
     data = exact.sinogram(exact.shepp_logan(), A).data + 0.005 * noise(A.range).data
     wanted = pd.reconstruct_tv(A, data, steps=300, tolerance=0)
     monkeypatch.setattr(surrogate, "FEWEST_PIXELS", 0)
     monkeypatch.setattr(surrogate, "FEWEST_VIEWS", dict.fromkeys(surrogate.FEWEST_VIEWS, 0))
-    calls, forward = [], FourierProjector.forward
+    calls, forward, back = [], FourierProjector.forward, FourierProjector.back
+    # The norm stays as it was, since it scales the objective.
+    gains = np.sqrt(np.repeat([1 - fault, 1 + fault], 75))[:, None]
 
-    def spy(self, image, out, tick=None):
-        calls.append(forward(self, image, out, tick))
-        if is_poor:  # but with the norm that it had, which scales the objective
-            out[:75] *= 0.8**0.5
-            out[75:] *= 1.2**0.5
+    def faulty_forward(self, image, out):
+        calls.append(forward(self, image, out))
+        out *= gains
 
-    monkeypatch.setattr(FourierProjector, "forward", spy)
+    def faulty_back(self, sinogram, weights, out):
+        back(self, sinogram, [*weights, gains], out)
+
+    monkeypatch.setattr(FourierProjector, "forward", faulty_forward)
+    monkeypatch.setattr(FourierProjector, "back", faulty_back)
     assert relative(pd.reconstruct_tv(A, data), wanted) < 0.01
     assert calls
 

@@ -59,6 +59,11 @@ class WithOffsets:
         self._next_mean_dual = self._mean_dual
 
     @property
+    def dual(self) -> NDArray:
+        """That of the other term."""
+        return self._term.dual
+
+    @property
     def has_slack(self) -> bool:
         """Whether the other term has a slack variable."""
         return self._term.has_slack

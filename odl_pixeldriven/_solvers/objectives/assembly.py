@@ -9,6 +9,7 @@ The objective is divided by its data term's curvature, so that the step sizes ha
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ from ..data_terms.proximal import Plain
 from ..priors.composite import Composite, Summand
 from ..priors.stencils import Norm, Stencils
 from ..schedule import FIRST_BOUND
-from ..solver import Block, Prior, Solver, Subset
+from ..solver import Block, LinearMap, Prior, Solver, Subset
+from ..stopping import StoppingRule
 from ..visibility import FULLY_VISIBLE
 from .balance import Balance
 from .flat import Flat, FlatOperator, Proximal
@@ -58,9 +60,12 @@ class Assembly(NamedTuple):
 
     solver: Solver
     treatments: tuple[str, ...]
+    own_operators: list[LinearMap] | None  #: of its blocks, if some of those have stand-ins
 
 
-def assemble(domain: Flat, start: NDArray, f: Any, g: Any, L: Any) -> Assembly:
+def assemble(
+    domain: Flat, start: NDArray, f: Any, g: Any, L: Any, stopping: StoppingRule
+) -> Assembly:
     """Return the solver for an objective, which takes over the flat array `start`."""
     threads = _threads_of(L)
     terms = terms_of(L, g)
@@ -95,7 +100,14 @@ def assemble(domain: Flat, start: NDArray, f: Any, g: Any, L: Any) -> Assembly:
 
     bound = FIRST_BOUND if rays else float(len(plain))
     schedule = [Subset(blocks, bound)]
-    if norms and not plain:  # sweeps through ODL would cost more than subsets save
+    quick = [
+        x.with_surrogate(block, stopping) for x, block in zip(rays.values(), blocks, strict=False)
+    ]
+    own_operators = None
+    if any(quick):
+        own_operators = [block.operator for block in blocks]
+        schedule = [Subset([x or block for x, block in zip_longest(quick, blocks)], bound)]
+    elif norms and not plain:  # sweeps through ODL would cost more than subsets save
         schedule = _by_subsets(list(rays.values()), blocks) or schedule
 
     prior: Prior
@@ -121,7 +133,8 @@ def assemble(domain: Flat, start: NDArray, f: Any, g: Any, L: Any) -> Assembly:
     by_block: dict[int, dict[str, None]] = {}
     for each, treatment in zip(terms, treatments, strict=True):
         by_block.setdefault(each.block, {})[treatment] = None
-    return Assembly(balance.solver, tuple("; ".join(names) for names in by_block.values()))
+    joined = tuple("; ".join(names) for names in by_block.values())
+    return Assembly(balance.solver, joined, own_operators)
 
 
 def _by_subsets(terms: list[RayTerm], blocks: list[Block]) -> list[Subset]:

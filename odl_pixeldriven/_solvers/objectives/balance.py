@@ -26,9 +26,9 @@ FIRST_DUAL_STEP = 0.7
 #: ratio of the norms then counts with this power only, and lengthens τ by at most this factor.
 TRUST = 0.5
 LONGEST = 1.5
-#: The fraction of that τ which is best with the ramp filter, and without it. Most of the image is
-#: found at once, so its norm overstates the way to go. Fitted on ``benchmarks/objectives.py``.
-FRACTION = {True: 0.2, False: 0.2}
+#: The fraction of that τ which is best. Most of the image is found at once, so its norm overstates
+#: the way to go. Fitted on ``benchmarks/objectives.py``.
+FRACTION = 0.2
 #: The steps of all subsets add up to this many with all views, which are over-relaxed.
 SUBSET_STEPS = 1.75
 #: τ changes every so many iterations, once the dual variables have grown from 0.
@@ -48,8 +48,8 @@ class Balance:
         self._step_size = max(float(x.ramp.max()) for x in blocks) / (bound * FIRST_DUAL_STEP)
         self._blocks = blocks
         self._bound = bound
-        self._has_ramp = any(len(block.ramp) > 1 for block in blocks)
-        self._first = self._step_size if self._has_ramp and has_curvature else None
+        has_ramp = any(len(block.ramp) > 1 for block in blocks)
+        self._first = self._step_size if has_ramp and has_curvature else None
 
     def __call__(self, iteration: int) -> float:
         """Return τ."""
@@ -58,7 +58,7 @@ class Balance:
             bound = schedule[0].bound if len(schedule) == 1 else self._bound
             dual = bound * sum(map(_squared_dual, self._blocks))
             if self.solver.squared_image > 0 and dual > 0:
-                target = FRACTION[self._has_ramp] * math.sqrt(self.solver.squared_image / dual)
+                target = FRACTION * math.sqrt(self.solver.squared_image / dual)
                 if self._first is not None:
                     target = self._first * min((target / self._first) ** TRUST, LONGEST)
                 power = (1 + iteration / PATIENCE) ** -2

@@ -9,7 +9,9 @@ import odl
 
 from ..._compat import functionals
 from ..._projection.progress import Progress, ticks
-from ..stopping import FEWEST_PASSES, StoppingRule
+from ..._projection.threads import Tick
+from ..stopping import StoppingRule
+from ..surrogate import finish_with_own_operators
 from .assembly import assemble, is_affine
 from .flat import Flat
 
@@ -154,14 +156,18 @@ def pdhg(
             domain.assign(x, start)
             raise
 
+    def run(rule: StoppingRule, tick: Tick = None) -> None:
+        rule.run(iterate, solver.history, call_back, tick)
+
     with ticks(progress, 1.0) as tick:
         with np.errstate(all="ignore"):
-            solver, treatments = assemble(domain, start.copy(), f, g, L)
-        if len(solver.schedule) > 1:
-            stopping = replace(stopping, fewest=FEWEST_PASSES)
-        history = solver.history
-        stopping.run(iterate, history, call_back, tick)
+            solver, treatments, own_operators = assemble(domain, start.copy(), f, g, L, stopping)
+        stopping = replace(stopping, fewest=solver.fewest_iterations)
+        run(stopping, tick)
+        if own_operators:
+            stopping = finish_with_own_operators(solver, own_operators, stopping, run)
     domain.assign(x, solver.x)
+    history = solver.history
     stopping.warn_unless_met(history, "pdhg", "allow more iterations with `niter`")
     return Convergence(len(history), stopping.is_met(history), tuple(history.distances), treatments)
 

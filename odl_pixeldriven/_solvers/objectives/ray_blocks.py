@@ -21,6 +21,7 @@ from ..._projection.geometry.grid import grid_of
 from ..._projection.geometry.rays import Rays
 from ..._projection.geometry.reading import rays_of
 from ..._projection.geometry.steps import steps_of
+from ..._projection.projectors import make_projector
 from ..._projection.projectors.arrays import ALL, part
 from ..._projection.threads import by_rows
 from ..data_terms.least_squares import LeastSquares
@@ -30,6 +31,8 @@ from ..measurement import Measurement
 from ..ramp import ramp_response
 from ..schedule import MOST_SUBSETS, ScaledProjector, has_even_rows, schedule_for
 from ..solver import Block, LinearMap, Subset
+from ..stopping import StoppingRule
+from ..surrogate import surrogate_options
 from ..visibility import FULLY_VISIBLE, redundancy_weights, visibility
 from .flat import Component, Flat, FlatOperator, Proximal
 from .probing import minimum_and_curvature
@@ -209,6 +212,19 @@ class RayTerm:
             picked = np.flatnonzero(self.has_data)
             return components[picked[0]] if len(picked) == 1 else None
         return None
+
+    def with_surrogate(self, block: Block, stopping: StoppingRule) -> Block | None:
+        """Return its `block` with the Fourier projector as a stand-in, if that pays."""
+        term = block.term
+        if self._component is None or not isinstance(term, LeastSquares):
+            return None
+        engine = engine_of(self.transform)
+        options = surrogate_options(engine.image, term.measurement, engine.projector, stopping)
+        if options is None:
+            return None
+        projector = make_projector(engine.image, self.rays, options)
+        operator = ScaledProjector(projector, self.operator.scale, term.row_weights)
+        return replace(block, operator=_OfComponent(operator, self._component))
 
     def most_subsets(self, block: Block) -> int:
         """Return into how many subsets its `block` can be cut with a gain."""

@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 
 from ..._arguments import free_memory
 from ..._operators.norm import inner
-from ..._projection.projectors import Projector, make_projector, period_of
-from ..._projection.threads import Tick, by_rows
+from ..._projection.projectors import Options, Projector, make_projector, period_of
+from ..._projection.threads import by_rows
 from ..data_terms.least_squares import LeastSquares
 from ..margin import inner_part
 from ..primal_dual import not_finite
 from ..priors.total_variation import TotalVariation, zero_field
 from ..schedule import ScaledProjector, schedule_for, subsets_that_pay
 from ..solver import DataTerm, Solver
-from ..stopping import FEWEST_ITERATIONS, FEWEST_PASSES, StoppingRule
+from ..stopping import StoppingRule
 from ..visibility import redundancy_weights, visibility
 from .coarse import (
     COARSE_STOPPING,
@@ -88,24 +88,22 @@ class Minimisation:
         return ScaledImage(self.solver.x[inner_part(self.problem.margins)], self.norms.image_scale)
 
     @property
-    def fewest_iterations(self) -> int:
-        """The number from which the updates tell the distance to the minimiser."""
-        return FEWEST_ITERATIONS if len(self.solver.schedule) == 1 else FEWEST_PASSES
-
-    @property
     def relative_residual(self) -> float:
         """The norm of the residual in the latest iteration, over that of the data."""
         return math.sqrt(self.term.squared_residuals.sum()) * self.term.unit / self.norms.data
 
-    def run(
-        self,
-        stopping: StoppingRule,
-        after_each: Callable[[], object] | None = None,
-        tick: Tick = None,
-    ) -> None:
+    def run(self, stopping: StoppingRule) -> None:
         """Iterate until it is time to stop."""
-        rule = replace(stopping, fewest=self.fewest_iterations)
-        rule.run(self.solver.iterate, self.solver.history, after_each, tick)
+        rule = replace(stopping, fewest=self.solver.fewest_iterations)
+        rule.run(self.solver.iterate, self.solver.history)
+
+    def operator_with(self, options: Options) -> ScaledProjector:
+        """Return the operator of its single block, for another way to project."""
+        (subset,) = self.solver.schedule
+        (block,) = subset.blocks
+        measurement = self.problem.measurement
+        projector = make_projector(self.problem.grid, measurement.rays.take(block.views), options)
+        return ScaledProjector(projector, self.operator.scale, measurement.row_weights[block.views])
 
     def projections(self, image: NDArray | None = None) -> NDArray:
         """Return those of a scaled image, by default the latest, in the unit of the data."""

@@ -14,11 +14,12 @@ from ..._projection.progress import Progress, ticks
 from ..._projection.threads import Tick
 from ..margin import margins_for
 from ..reading import read_measurement
+from ..stopping import StoppingRule
+from ..surrogate import finish_with_own_operators, surrogate_options
 from .diagnosis import warn_of_faults, warn_unless_converged
 from .in_memory import ScaledImage, require_memory, set_up
 from .problem import Problem
 from .settings import Settings, automatic_weight, problem_for, read_settings
-from .surrogate import finish_with_own_operator, with_surrogate
 
 
 def reconstruct_tv(
@@ -175,24 +176,34 @@ class _Outcome(NamedTuple):
 
 
 def _minimise(engine: Engine, problem: Problem, settings: Settings, tick: Tick) -> _Outcome | None:
-    quick = with_surrogate(problem, engine.projector, settings.stopping)
-    projector = engine.projector if quick is None else None
+    surrogate = surrogate_options(
+        problem.grid, problem.measurement, engine.projector, settings.stopping
+    )
     minimisation = set_up(
-        quick or problem, projector, settings.x0, from_coarse_grid=True, by_subsets=True
+        replace(problem, options=surrogate or problem.options),
+        None if surrogate else engine.projector,
+        settings.x0,
+        from_coarse_grid=True,
+        by_subsets=True,
     )
     if minimisation is None:
         return None
+    solver = minimisation.solver
 
     def call_back() -> None:
         if settings.callback is not None:
             settings.callback(_as_element(engine, minimisation.image))
 
-    stopping = replace(settings.stopping, fewest=minimisation.fewest_iterations)
-    minimisation.run(stopping, call_back, tick)
-    if quick is not None:
-        finish_with_own_operator(minimisation, problem, stopping, call_back)
-    warn_unless_converged(stopping, minimisation.solver.history)
-    has_settled = len(minimisation.solver.history) >= stopping.fewest
+    def run(rule: StoppingRule, tick: Tick = None) -> None:
+        rule.run(solver.iterate, solver.history, call_back, tick)
+
+    stopping = replace(settings.stopping, fewest=solver.fewest_iterations)
+    run(stopping, tick)
+    if surrogate:
+        own = minimisation.operator_with(problem.options)
+        stopping = finish_with_own_operators(solver, [own], stopping, run)
+    warn_unless_converged(stopping, solver.history)
+    has_settled = len(solver.history) >= solver.fewest_iterations
     return _Outcome(minimisation.image, minimisation.relative_residual, has_settled)
 
 
