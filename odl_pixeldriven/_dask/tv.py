@@ -151,7 +151,7 @@ class StoredSolver:
             self._on_slabs(Tasks.backproject_dual, norms, writes=["backprojection"])
         iteration = len(self.history) + 1
         has_slack = self._arrays["weights"].path is not None
-        tau = primal_step_size(self.problem, 1, iteration)
+        tau = primal_step_size(self.problem, 1, self.history)
         step = Step.of(iteration, tau, bound, 1, has_slack)
 
         squares = self._on_tiles(Tasks.propose, norms, ramp, step, writes=["sinogram"])

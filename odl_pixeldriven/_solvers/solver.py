@@ -88,11 +88,11 @@ class Solver:
         start: NDArray,
         schedule: Sequence[Subset],
         prior: Prior,
-        step_size: Callable[[int], float],
+        step_size: Callable[[History], float],
         visibility: NDArray,
         threads: int,
     ) -> None:
-        """Take over the `start`. `step_size` gives τ for each iteration, counted from 1."""
+        """Take over the `start`. `step_size` gives τ for the iteration after a history."""
         self.schedule = schedule
         self.prior = prior
         self.step_size = step_size
@@ -122,7 +122,7 @@ class Solver:
     def iterate(self) -> None:
         """Take a step for each subset, in a seeded random order."""
         iteration = len(self.history) + 1
-        tau = self.step_size(iteration)
+        tau = self.step_size(self.history)
         count = len(self.schedule)
         for number in self._random.permutation(count):
             subset = self.schedule[number]

@@ -39,6 +39,7 @@ class History:
     """What the stopping rule knows of the iterations so far. It holds plain lists, for JSON."""
 
     distances: list[float] = field(default_factory=list)  #: to the minimiser, as estimated
+    cosines: list[float] = field(default_factory=list)  #: between successive updates
     sketch: list[float] = field(default_factory=list)  #: of the latest update
 
     def __len__(self) -> int:
@@ -51,9 +52,10 @@ class History:
         squared_update, squared_image = sums[:2].tolist()
         update = math.sqrt(squared_update / max(squared_image, squared_update)) if sums[0] else 0.0
         sketch = sums[2:] / (np.linalg.norm(sums[2:]) or 1)
-        cosine = sketch @ self.sketch if self.sketch else 0.0
+        cosine = float(sketch @ self.sketch) if self.sketch else 0.0
         factor = np.interp(cosine, COSINES, FACTORS if subsets == 1 else FACTORS_WITH_SUBSETS)
         self.distances.append((len(self) + 1) * update * float(factor))
+        self.cosines.append(cosine)
         self.sketch = sketch.tolist()
 
 

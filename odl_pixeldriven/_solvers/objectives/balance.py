@@ -19,6 +19,7 @@ from ..data_terms.least_squares import LeastSquares
 from ..data_terms.proximal import Plain, Split
 from ..ramp import filter_in_place
 from ..solver import Block, Solver
+from ..stopping import History
 
 #: The first dual step size, at its largest, over the curvature of the data term.
 FIRST_DUAL_STEP = 0.7
@@ -39,7 +40,7 @@ PATIENCE = 40
 
 
 class Balance:
-    """The step size of one solver, as a function of the iteration."""
+    """The step size of one solver."""
 
     solver: Solver
 
@@ -51,8 +52,9 @@ class Balance:
         has_ramp = any(len(block.ramp) > 1 for block in blocks)
         self._first = self._step_size if has_ramp and has_curvature else None
 
-    def __call__(self, iteration: int) -> float:
-        """Return τ."""
+    def __call__(self, history: History) -> float:
+        """Return τ for the next iteration."""
+        iteration = len(history) + 1
         schedule = self.solver.schedule
         if iteration >= FIRST_ADAPTED and iteration % PERIOD == 0:
             bound = schedule[0].bound if len(schedule) == 1 else self._bound

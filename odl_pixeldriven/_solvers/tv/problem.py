@@ -107,14 +107,18 @@ class Problem:
         """The working precision."""
         return self.options.dtype
 
+    @property
+    def strength(self) -> float:
+        """The weight along the finest axis, over the ordinary one."""
+        steps = self.image.step
+        return float(self.weight * np.median(steps) / steps.min() / ORDINARY_WEIGHT[len(steps)])
+
     def regularisation(self, subsets: int) -> Regularisation:
         """Return the prior's settings for so many subsets of the views."""
         affordable = len(self.measurement.order) // SWEEP_COST
         sweeps = min(max(affordable, FEWEST_SWEEPS), MOST_SWEEPS)
         sweeps = sweeps if subsets == 1 else SWEEPS_PER_SUBSET
-        strength = self.weight * np.median(self.image.step) / self.image.step.min()
-        strength /= ORDINARY_WEIGHT[len(self.image.shape)]
-        factor = np.clip(math.sqrt(strength), 1, LARGEST_SWEEP_FACTOR)
+        factor = np.clip(math.sqrt(self.strength), 1, LARGEST_SWEEP_FACTOR)
         return Regularisation(
             image=self.image,
             weight=self.weight,

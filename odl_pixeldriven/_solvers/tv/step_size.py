@@ -4,14 +4,18 @@ Long primal steps fill in the image, and short ones fit the dual variable to inc
 the step size starts at ``factor * pixels * weight ** exponent``, and after the first iterations
 decays like ``1 / k``. ``examples/benchmarks/fit_steps.py`` fits these constants, which
 the measured scans must then confirm.
+
+Updates that keep pointing the same way show that the image creeps toward the minimiser, as in a
+margin or behind masked rays. The step size then grows, by a bounded factor.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..primal_dual import WARM_UP_ITERATIONS
-from .coarse import has_wide_margin
+from ..stopping import History
 from .problem import Problem
 
 
@@ -26,23 +30,32 @@ class Rule(NamedTuple):
 #: By the image's dimensions, and whether there are subsets.
 RULES = {
     (2, False): Rule(0.45, -0.3, 0.35),
-    (3, False): Rule(0.6, -0.4, 0.15),
+    (3, False): Rule(0.45, -0.3, 0.15),
     (2, True): Rule(0.4, -0.55, 1.0),
-    (3, True): Rule(1.1, -0.4, 1.0),
+    (3, True): Rule(0.65, -0.55, 0.5),
 }
-#: The data hardly fix a wide margin, so the regularisation alone must fill it, by longer steps.
-WITH_WIDE_MARGIN = Rule(0.45, -0.55, 0.5)
 #: Below this weight, the step size grows no further.
 SMALLEST_WEIGHT = 1e-3
+#: Each update whose cosine with the one before exceeds this lengthens the steps by this factor.
+#: Both were tuned on the seeds below 160 of ``examples/benchmarks/stopping.py``.
+ALIGNED = 0.92
+GROWTH = 1.3
+#: Longer steps gained nothing there. They also make the denoising harder, so a regularisation that
+#: is stronger than the ordinary one allows less.
+LARGEST_GROWTH = 4.0
 
 
-def primal_step_size(problem: Problem, subsets: int, iteration: int) -> float:
-    """Return τ. Iterations count from 1."""
+def primal_step_size(problem: Problem, subsets: int, history: History) -> float:
+    """Return τ for the next iteration."""
     shape = problem.image.shape
     rule = RULES[len(shape), subsets > 1]
-    if subsets == 1 and has_wide_margin(problem):
-        rule = WITH_WIDE_MARGIN
     weight = max(problem.weight, SMALLEST_WEIGHT)
     first = rule.factor * float(np.median(shape)) * weight**rule.exponent
-    decay = min(max(WARM_UP_ITERATIONS / iteration, rule.final_fraction), 1.0)
-    return max(first * decay, 1.0) / subsets
+    decay = min(max(WARM_UP_ITERATIONS / (len(history) + 1), rule.final_fraction), 1.0)
+    return max(first * decay, 1.0) * _growth(problem, history) / subsets
+
+
+def _growth(problem: Problem, history: History) -> float:
+    limit = LARGEST_GROWTH / max(problem.strength, 1.0)
+    aligned = sum(cosine > ALIGNED for cosine in history.cosines)
+    return GROWTH ** min(aligned, max(math.log(limit, GROWTH), 0))
