@@ -1,11 +1,12 @@
 """`correct_beam_hardening` on exact line integrals of seeded objects, with simulated spectra."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from problems import QUICK
 from scipy import ndimage
-from timing import table
+from timing import peak_memory, race, table
 
 import odl_pixeldriven as pd
 from odl_pixeldriven.exact import Ellipse
@@ -101,3 +102,15 @@ def hardening(first_seed: int = 100, count: int = 8) -> None:
         ["", "median", "worst"],
         [[name, f"{np.median(x):.3f}", f"{max(x):.3f}"] for name, x in rows],
     )
+    table(
+        "Its cost: the time over that of `reconstruct_tv`, and the memory in sinograms",
+        ["", "time", "memory"],
+        [cost(size) for size in ([64] if QUICK else [512, 1024])],
+    )
+
+
+def cost(bins: int) -> list[str]:
+    A, data, _ = random_scan(100, "bone", bins=bins)
+    correct = partial(pd.correct_beam_hardening, A, data)
+    ours, of_tv = race({"ours": correct, "TV": partial(pd.reconstruct_tv, A, data)}, 3).values()
+    return [f"{bins}²", f"{ours / of_tv:.2f}", f"{peak_memory(correct) / data.nbytes:.1f}"]

@@ -1,7 +1,6 @@
 """`pdhg` beside ODL's solver, which gets normalised blocks and its best step size from a search."""
 
 import time
-import tracemalloc
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 import odl
 from odl import functionals as fn
 from problems import MODELS, QUICK, cone, plane
-from timing import duration, table
+from timing import duration, peak_memory, table
 from weights import random_object
 
 import odl_pixeldriven as pd
@@ -213,14 +212,6 @@ def best_of_odl(objective: Objective, wanted: Any, guess: float) -> tuple[float,
     while (better := min(best, best + 1, best - 1, key=iterations)) != best:
         best = better
     return *results[best], solver(best, 3)
-
-
-def peak_memory(job: Callable[[], Any]) -> int:
-    tracemalloc.start()
-    job()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def compare(name: str, objective: Objective) -> list[str]:

@@ -36,14 +36,19 @@ def rate(A: odl.Operator, seconds: float) -> float:
     return 2 * A.domain.size * A.range.shape[0] / seconds / 1e9
 
 
+def peak_memory(job: Job) -> int:
+    """Return the most bytes that a job allocates at a time."""
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def working_memory(A: odl.Operator) -> float:
     """Return the peak memory beyond input and output, over the size of both."""
     x, y = random_element(A.domain), A.range.zero()
-    tracemalloc.start()
-    A.adjoint(A(x, out=y), out=x)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / (x.data.nbytes + y.data.nbytes)
+    return peak_memory(lambda: A.adjoint(A(x, out=y), out=x)) / (x.data.nbytes + y.data.nbytes)
 
 
 def duration(seconds: float) -> str:
