@@ -150,8 +150,9 @@ class Tasks:
         self.new["image"][slices] = x
         relaxed = self.old["relaxed"][slices]
         weights = self.old["visibility"][slices]
-        sums = primal_dual.relax(x, relaxed, weights, step.relaxation, self._threads, seed=slab)
-        del x
+        x, moved, weights = (np.moveaxis(each, 0, 2) for each in (x, relaxed, weights))
+        sums = primal_dual.relax(x, moved, weights, step.relaxation, self._threads, slices.start)
+        del x, moved
         self._write_and_project(slab, "relaxed", relaxed)
         return sums
 

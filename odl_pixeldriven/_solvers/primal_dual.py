@@ -31,6 +31,7 @@ from numpy.typing import NDArray
 
 from .._projection.threads import run_plainly
 from . import update_kernels
+from .sketch import SKETCH, Pattern, pattern_of
 
 #: The over-relaxation ρ. Convergence needs less than 2, and the inexact priors some room.
 RELAXATION = 1.75
@@ -43,8 +44,6 @@ SAFETY_FACTOR = 1.15
 SLACK_SHARE = 0.3
 #: What a pass over one value costs, in pixel-views.
 PASS_COST = 4
-#: The signs with which the values of a block enter a sketch.
-_SIGNS = np.random.default_rng(0).choice([-1, 1], update_kernels.BLOCK)
 
 
 class Step(NamedTuple):
@@ -107,28 +106,44 @@ def relax(
     visibility: NDArray,
     relaxation: float,
     threads: int,
-    seed: int = 0,
+    first_slice: int = 0,
 ) -> NDArray:
     """Update the `relaxed` image. Return the squared norms of that update and of `x`, and a sketch.
 
-    All are weighted by the pixels' `visibility`. The arrays have the same memory order. Different
-    parts of one image take different seeds.
+    All are weighted by the pixels' `visibility`. The arrays have the same memory order. They may be
+    the part of a volume that starts at some slice.
     """
-    scalars = x.dtype.type(relaxation), _SIGNS.astype(x.dtype)
-    width = 2 + update_kernels.SKETCH
-    sums = _in_blocks(update_kernels.relax, [x, relaxed, visibility], scalars, threads, width)
-    sums[:, 2:] *= 2 * np.random.default_rng(seed).integers(2, size=(len(sums), 1)) - 1
-    return sums.sum(axis=0)
+    flat = _flat([x, relaxed, visibility])
+    along, of_lines, first_sums = pattern_of(x, first_slice)
+    lines = max(update_kernels.BLOCK // len(along), 1)
+    block = lines * len(along)
+    sums = np.zeros((-(-len(of_lines) // lines), 2 + 2 * SKETCH))
+    factor = x.dtype.type(relaxation)
+
+    def work(start: int, stop: int) -> None:
+        some = slice(start * lines, stop * lines)
+        pattern = Pattern(along, of_lines[some], first_sums[some])
+        targets, values, weights = (each[start * block : stop * block] for each in flat)
+        update_kernels.relax(targets, values, weights, factor, pattern, lines, sums[start:stop])
+
+    run_plainly(work, len(sums), PASS_COST * block, threads)
+    totals = sums.sum(axis=0)
+    return np.concatenate([totals[:2], totals[2:].reshape(2, SKETCH).sum(axis=0)])
+
+
+def _flat(arrays: list[NDArray]) -> list[NDArray]:
+    flat = [array.ravel("K") for array in arrays]
+    assert all(len(each) == len(flat[0]) and not each.flags.owndata for each in flat)
+    return flat
 
 
 def _in_blocks(
-    kernel: Callable[..., None], arrays: list[NDArray], scalars: tuple, threads: int, width: int = 1
+    kernel: Callable[..., None], arrays: list[NDArray], scalars: tuple, threads: int
 ) -> NDArray:
-    """Run one of the `update_kernels` on contiguous arrays, and return each block's sums."""
-    flat = [array.ravel("K") for array in arrays]
-    assert all(len(each) == len(flat[0]) and not each.flags.owndata for each in flat)
+    """Run one of the `update_kernels` on contiguous arrays, and return each block's sum."""
+    flat = _flat(arrays)
     block = update_kernels.BLOCK
-    sums = np.zeros((-(-len(flat[0]) // block), width))
+    sums = np.zeros((-(-len(flat[0]) // block), 1))
 
     def work(start: int, stop: int) -> None:
         kernel(*(each[start * block : stop * block] for each in flat), *scalars, sums[start:stop])

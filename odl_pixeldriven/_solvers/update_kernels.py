@@ -7,11 +7,10 @@ values, so that the total does not depend on how threads share the blocks.
 from numpy.typing import NDArray
 
 from .._projection.kernels.compiling import kernel, summing_kernel
+from .sketch import SKETCH, Pattern
 
 #: Values per block: many to outweigh its sums, and few enough for the first-level cache.
 BLOCK = 2048
-#: The sums in a sketch. They give one minus a cosine to about a fifth of its value.
-SKETCH = 64
 
 
 @summing_kernel
@@ -44,24 +43,34 @@ def gradient_step(
 
 @summing_kernel
 def relax(
-    x: NDArray, relaxed: NDArray, weights: NDArray, relaxation: float, signs: NDArray, sums: NDArray
+    x: NDArray,
+    relaxed: NDArray,
+    weights: NDArray,
+    relaxation: float,
+    pattern: Pattern,
+    lines_per_block: int,
+    sums: NDArray,
 ) -> None:
     """Move `relaxed` toward `x`.
 
-    The sums are the weighted squares of that update and of `x`, and then the update's sketch.
+    The sums are the weighted squares of that update and of `x`, and then the update's sketch, in
+    two halves that are yet to be added.
     """
-    for first in range(0, len(x), SKETCH):
-        some = slice(first, first + SKETCH)
-        targets, values, factors = x[some], relaxed[some], weights[some]
-        own_signs, totals = signs[first % BLOCK :], sums[first // BLOCK]
-        sketch = totals[2:]
+    length = len(pattern.along)
+    for line in range(len(pattern.of_lines)):
+        totals, sign = sums[line // lines_per_block], pattern.of_lines[line]
+        sketch = totals[2 + pattern.first_sums[line] :]
         of_update = of_image = 0.0
-        for n in range(len(targets)):
-            update = relaxation * (targets[n] - values[n])
-            values[n] += update
-            weighted = 1.0 * factors[n] * update
-            sketch[n] += own_signs[n] * weighted
-            of_update += weighted * update
-            of_image += 1.0 * factors[n] * targets[n] * targets[n]
+        for first in range(0, length, SKETCH):
+            some = slice(line * length + first, line * length + min(first + SKETCH, length))
+            targets, values, factors = x[some], relaxed[some], weights[some]
+            signs = pattern.along[first:]
+            for n in range(len(targets)):
+                update = relaxation * (targets[n] - values[n])
+                values[n] += update
+                weighted = 1.0 * factors[n] * update
+                sketch[n] += sign * signs[n] * weighted
+                of_update += weighted * update
+                of_image += 1.0 * factors[n] * targets[n] * targets[n]
         totals[0] += of_update
         totals[1] += of_image

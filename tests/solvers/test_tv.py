@@ -381,6 +381,7 @@ def test_specks_at_the_ends_of_the_detector_do_not_widen_the_margin():
     [
         (cube((32, 32, 12), "float32"), stack(12, 45, 48), [5]),
         (cube(24, "float32"), cone(30, (36, 36)), [17, 18]),
+        (cube(24, "float32"), cone(30, (36, 36)), [16, 17, 18, 19]),
     ],
 )
 def test_masked_rows_are_filled_from_their_neighbours(space, geometry, rows):
@@ -393,7 +394,7 @@ def test_masked_rows_are_filled_from_their_neighbours(space, geometry, rows):
 
 def test_a_gap_too_wide_to_fill_in_time_gives_a_warning():
     A = pd.PixelDrivenRayTransform(cube(24, "float32"), cone(30, (36, 36)), pixel="auto")
-    is_known = ~np.isin(np.arange(36), [16, 17, 18, 19])
+    is_known = ~np.isin(np.arange(36), np.arange(13, 23))
     with pytest.warns(pd.ConvergenceWarning):
         pd.reconstruct_tv(A, with_noise(A), ray_weights=is_known, margin=0)
 

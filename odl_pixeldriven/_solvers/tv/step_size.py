@@ -36,9 +36,9 @@ RULES = {
 }
 #: Below this weight, the step size grows no further.
 SMALLEST_WEIGHT = 1e-3
-#: Each update whose cosine with the one before exceeds this lengthens the steps by this factor.
-#: Both were tuned on the seeds below 160 of ``examples/benchmarks/stopping.py``.
-ALIGNED = 0.92
+#: An update lengthens the steps by up to this factor, as its cosine with the one before rises
+#: between these two. They were tuned on the seeds below 160 of ``examples/benchmarks/stopping.py``.
+ALIGNED = 0.89, 0.95
 GROWTH = 1.3
 #: Longer steps gained nothing there. They also make the denoising harder, so a regularisation that
 #: is stronger than the ordinary one allows less.
@@ -57,5 +57,5 @@ def primal_step_size(problem: Problem, subsets: int, history: History) -> float:
 
 def _growth(problem: Problem, history: History) -> float:
     limit = LARGEST_GROWTH / max(problem.strength, 1.0)
-    aligned = sum(cosine > ALIGNED for cosine in history.cosines)
+    aligned = float(np.interp(history.cosines, ALIGNED, (0, 1)).sum())
     return GROWTH ** min(aligned, max(math.log(limit, GROWTH), 0))
