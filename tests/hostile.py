@@ -16,6 +16,7 @@ from helpers import (
 
 import odl_pixeldriven as pd
 from odl_pixeldriven._compat import as_numpy, tomo
+from odl_pixeldriven._projection.projectors import plan
 
 
 def random_operator(rng, kind, dtype, **model):
@@ -114,6 +115,7 @@ def main(path, kind, dtype, pixel, profile, count=60):
     for seed in range(int(count)):
         rng = np.random.default_rng(seed)
         print(kind, "seed", seed)
+        plan.FEW_VIEWS = seed % 2 * 128  # else no 2D image would be copied as a whole
         A = random_operator(rng, kind, dtype, pixel=pixel, profile=profile)
         if A._engine.projector.dtype == dtype:  # float64 has cases of its own
             first = A if first is None else first

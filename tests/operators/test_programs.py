@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from operator import call
 
 import numpy as np
+import odl
 import pytest
 from helpers import (
     OLD_ODL,
@@ -144,6 +145,27 @@ def test_same_bits_for_any_threads_and_callers(space, geometry):
         ]
     for result in results:
         assert_array_equal(result, wanted)
+
+
+@pytest.mark.parametrize("shape", [(150, 301), (1, 500), (263, 3), (700, 410)])
+def test_same_bits_whether_an_image_is_copied_whole_or_in_bands(shape, monkeypatch):
+    space = odl.uniform_discr([-1, -1], [1, 1], shape, dtype="float32")
+    x = noise(space)
+    in_bands = apply(Transform(space, parallel(7, 200)), x)
+    monkeypatch.setattr("odl_pixeldriven._projection.projectors.plan.FEW_VIEWS", 0)
+    assert_array_equal(apply(Transform(space, parallel(7, 200)), x), in_bands)
+
+
+def test_an_error_of_a_helper_reaches_the_caller():
+    caller, both = threading.current_thread(), threading.Barrier(2, timeout=60)
+
+    def work(start, stop):
+        both.wait()
+        if threading.current_thread() is not caller:
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        threads.run_plainly(work, 2, threads.LARGEST_TASK, 2)
 
 
 def test_work_divides_for_64_threads():

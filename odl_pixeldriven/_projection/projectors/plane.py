@@ -125,21 +125,22 @@ class PlaneProjector(Projector):
         views = len(self.table.views)
 
         def make() -> tuple[tuple[NDArray, NDArray], NDArray, forward_strip.Scratch]:
-            room = empty(self._height * max(self._pitches), self.dtype)
-            straight, turned = (room[: self._height * n].reshape(-1, n) for n in self._pitches)
+            sizes = self._sizes(self._height)
+            room = empty(max(sizes), self.dtype)
+            straight = room[: sizes[0]].reshape(-1, self._pitches[0])
+            turned = room[: sizes[1]].reshape(-1, self._pitches[1])
             return (straight, turned), self._stage(), self._forward_scratch(views)
 
         key = "forward", self.dtype, self._strip_spec.lanes, self._height, shape, self._slots, views
-        copies, stage, scratch = (
-            workspaces.kept(key, make) if self.pixels <= SMALL_IMAGE else make()
-        )
+        is_small = self.pixels <= SMALL_IMAGE
+        copies, stage, scratch = workspaces.kept(key, make) if is_small else make()
         bands = Bands(shape, self._height, copies, False, self._source(image, stage))
         return partial(self._project, bands, scratch)
 
     def _whole_copies(self, image: NDArray, threads: int) -> tuple[NDArray, NDArray]:
         """Return the padded image and its transpose, for many passes to share."""
         shape = self.table.shape
-        sizes = [_rounded_up(n) * pitch for n, pitch in zip(shape, self._pitches, strict=True)]
+        sizes = self._sizes(_rounded_up(max(shape)))
         both = empty(sum(sizes), self.dtype)
         straight = both[: sizes[0]].reshape(-1, self._pitches[0])
         turned = both[sizes[0] :].reshape(-1, self._pitches[1])
@@ -153,6 +154,11 @@ class PlaneProjector(Projector):
 
         run_plainly(copy, len(tops), plan.COPY_COST * self.pixels / len(tops), threads)
         return straight, turned
+
+    def _sizes(self, most_rows: int) -> list[int]:
+        """Return the numbers in so many padded rows of the image, and of its transpose."""
+        rows = self.table.shape[0], _rounded_up(self.table.shape[1])
+        return [min(n, most_rows) * pitch for n, pitch in zip(rows, self._pitches, strict=True)]
 
     def _project(
         self,

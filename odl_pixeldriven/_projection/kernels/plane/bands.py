@@ -22,7 +22,7 @@ class Source(NamedTuple):
 def copy_band(source: Source, turned: bool, rows: Pair, target: NDArray) -> None:
     """Fill `target` with some rows of the image, or of its transpose if `turned`.
 
-    The target has room for the rows and the columns rounded up to `TRANSPOSED_ROWS`.
+    For the transpose, the target has room for rows and columns rounded up to `TRANSPOSED_ROWS`.
     """
     image, spans, margin, stage = source
     if not turned:
