@@ -33,7 +33,7 @@ STACK_ADVANTAGE = 3
 FEWEST_PIXELS = 640
 #: With bins that are further than this factor from the pixels' size, the two models differ more.
 LARGEST_RATIO = 2.0
-#: A smaller tolerance would need several corrections, which cost more than they save.
+#: A smaller tolerance would need many corrections, which cost more than they save.
 SMALLEST_TOLERANCE = 0.005
 #: Those who allow fewer iterations than this may need all of them, and subsets get more from each.
 FEWEST_ALLOWED = 100
@@ -89,7 +89,6 @@ def finish_with_own_operators(
     """
     (subset,) = solver.schedule
     with_own = [replace(x, operator=each) for x, each in zip(subset.blocks, own, strict=True)]
-
     stand_ins = subset.blocks
     history = solver.history
 

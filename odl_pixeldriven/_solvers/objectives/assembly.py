@@ -100,15 +100,15 @@ def assemble(
 
     bound = FIRST_BOUND if rays else float(len(plain))
     schedule = [Subset(blocks, bound)]
-    quick = [
-        x.with_surrogate(block, stopping) for x, block in zip(rays.values(), blocks, strict=False)
-    ]
-    own_operators = None
-    if any(quick):
-        own_operators = [block.operator for block in blocks]
-        schedule = [Subset([x or block for x, block in zip_longest(quick, blocks)], bound)]
-    elif norms and not plain:  # sweeps through ODL would cost more than subsets save
+    if norms and not plain:  # sweeps through ODL would cost more than subsets save
         schedule = _by_subsets(list(rays.values()), blocks) or schedule
+    own_operators = None
+    if len(schedule) == 1:  # without a coarse start, subsets gain as much as stand-ins
+        pairs = zip(rays.values(), blocks, strict=False)
+        quick = [term.with_surrogate(block, stopping) for term, block in pairs]
+        if any(quick):
+            own_operators = [block.operator for block in blocks]
+            schedule = [Subset([x or block for x, block in zip_longest(quick, blocks)], bound)]
 
     prior: Prior
     if norms:
