@@ -34,7 +34,7 @@ from ._solvers.objectives.pdhg import pdhg
 from ._solvers.objectives.transmission import TransmissionLikelihood
 from ._solvers.tv.reconstruct import reconstruct_tv, tv_weight
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ConvergenceWarning",
