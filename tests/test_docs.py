@@ -121,7 +121,7 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.parametrize("script", [case(s, s.read_text("utf-8"), s.stem) for s in SCRIPTS])
 def test_examples_run(script, tmp_path):
     if script.stem == "run":
-        assert run_example(script, "--quick").count("###") == 18
+        assert run_example(script, "--quick").count("###") == 19
         return
     if script.parent.name != "paper":
         skip_without_extras(script.read_text("utf-8"))
