@@ -143,7 +143,7 @@ def _in_blocks(
     """Run one of the `update_kernels` on contiguous arrays, and return each block's sum."""
     flat = _flat(arrays)
     block = update_kernels.BLOCK
-    sums = np.zeros((-(-len(flat[0]) // block), 1))
+    sums = np.zeros(-(-len(flat[0]) // block))
 
     def work(start: int, stop: int) -> None:
         kernel(*(each[start * block : stop * block] for each in flat), *scalars, sums[start:stop])

@@ -21,7 +21,7 @@ def squared_norm(values: NDArray, sums: NDArray) -> None:
         total = 0.0
         for n in range(len(some)):
             total += 1.0 * some[n] * some[n]
-        sums[block, 0] = total
+        sums[block] = total
 
 
 @kernel

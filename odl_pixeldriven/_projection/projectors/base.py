@@ -163,9 +163,8 @@ class Projector(ABC):
         def work(start: int, stop: int) -> None:
             self._weigh_alone(given[start:stop], weights, first + start, out[start:stop])
 
-        if given.size <= CHUNK:
-            return self._weigh_alone(given, weights, first, out)
-        run_plainly(work, len(given), 2 * given[0].size, self.threads)
+        cost = 2 * given[0].size
+        run_plainly(work, len(given), cost, self._threads_for(len(given) * cost))
 
     def _weigh_alone(self, given: NDArray, weights: Factors, first: int, out: NDArray) -> None:
         source = self._factor

@@ -239,10 +239,14 @@ def gather_quads(_: Any, array: Any, at: Any, index: Any) -> Any:
             for n in range(count)
         ]
         quads = [memory.read(builder.add(args[1], offset), 4) for offset in offsets]
-        rows = _transpose(builder, [join(builder, quads[n::4]) for n in range(4)])
-        return context.make_tuple(builder, result, rows)
+        return context.make_tuple(builder, result, _columns_of(builder, quads))
 
     return result(array, types.int64, index), emit
+
+
+def _columns_of(builder: Any, quads: list[Any]) -> list[Any]:
+    """Return the four columns of the matrix whose rows are some quads."""
+    return _transpose(builder, [join(builder, quads[n::4]) for n in range(4)])
 
 
 def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
@@ -274,9 +278,7 @@ def copy_transposed(
             builder.add(args[1], builder.mul(args[2], I64(n))) for n in range(TRANSPOSED_ROWS)
         ]
         quads = [given.read(start, 4) for start in starts]
-        for n, row in enumerate(
-            _transpose(builder, [join(builder, quads[n::4]) for n in range(4)])
-        ):
+        for n, row in enumerate(_columns_of(builder, quads)):
             out.write(builder.add(args[4], builder.mul(args[5], I64(n))), row)
 
     return types.void(source, types.int64, types.int64, target, types.int64, types.int64), emit
