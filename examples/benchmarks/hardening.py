@@ -78,7 +78,7 @@ def random_scan(
     return Scan(A, data, labels)
 
 
-def hardening(first_seed: int = 100, count: int = 8) -> None:
+def hardening(first_seed: int = 200, count: int = 8) -> None:
     seeds = range(first_seed, first_seed + (1 if QUICK else count))
     bins = 64 if QUICK else 384
     rows = []
@@ -89,6 +89,7 @@ def hardening(first_seed: int = 100, count: int = 8) -> None:
             for x in scans
         ]
         rows.append([f"unevenness left, {dense or 'one material'}", ratios])
+    rows.append(["one material, if it had no hardening", [floor(seed, bins) for seed in seeds]])
     changes = []
     for seed in seeds:
         for dense, textured in (None, False), (None, True), (list(DENSE)[seed // 2 % 2], False):
@@ -107,6 +108,13 @@ def hardening(first_seed: int = 100, count: int = 8) -> None:
         ["", "time", "memory"],
         [cost(size) for size in ([64] if QUICK else [512, 1024])],
     )
+
+
+def floor(seed: int, bins: int) -> float:
+    """Return the share of the unevenness that is noise and aliasing, and so must remain."""
+    hardened, linear = (random_scan(seed, None, x, bins=bins) for x in (True, False))
+    perfect = linear.data * (hardened.data.mean() / linear.data.mean())
+    return hardened.unevenness(perfect) / hardened.unevenness(hardened.data)
 
 
 def cost(bins: int) -> list[str]:

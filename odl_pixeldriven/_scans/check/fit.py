@@ -156,7 +156,7 @@ class Fit:
         small = SmallScan(self.scan.sample(self._most_views), self.grid, self.options)
         if not (self.contrast and small.has_formula):
             return None
-        curve, _ = fit_curve(small)
+        curve = fit_curve(small)
         return curve if curve.is_worthwhile else None
 
     @property

@@ -20,17 +20,19 @@ from ..._solvers.reading import like_given, read_measurement
 from ..._solvers.tv.coarse import resampled
 from ..coarse_grid import coarse_image, coarse_options
 from . import model
-from .fitting import Dense, SmallScan, fit_correction
+from .fitting import Correction, Dense, SmallScan, fit_correction
 
 #: The most bins across the sample of a slice or a stack, and of any other volume, and its most
 #: views per bin. These resolve the streaks between small parts, and take a fraction of a TV's time.
-PLANAR_BINS = 200
+PLANAR_BINS = 160
 VOLUME_BINS = 72
 VIEWS_PER_BIN = 1.5
 #: The slices of a stack in the sample.
 STACK_SLICES = 3
-#: The dense parts are found in an image of at most this many pixels, or else in a binned one.
+#: The dense parts are found in a binned image, of at most this many pixels and this fraction of the
+#: number of rays. Finer ones take more memory, and leave the same unevenness.
 LARGEST_IMAGE = 2**22
+IMAGE_FRACTION = 1 / 8
 #: With fewer views or bins, an image has no flat regions.
 SMALLEST_SCAN = 16
 #: This quantile of the data is the unit of the model, so that a few outliers do not decide it.
@@ -105,9 +107,7 @@ def correct_beam_hardening(
     values = measurement.data
     dtype = np.result_type(values.dtype, "float32")
     with ticks(progress, 2) as tick:
-        sample = _sample_of(engine, measurement)
-        unit = float(np.quantile(np.abs(sample.values()), LARGE_VALUE)) or 1.0
-        correction = fit_correction(_small_scan(engine, sample, unit))
+        correction, unit = _fit_to_sample(engine, measurement)
         if tick is not None:
             tick(1)
         if not correction.is_worthwhile:
@@ -121,6 +121,15 @@ def correct_beam_hardening(
         corrected = _apply(correct, values, dtype, by_views=dense is not None)
         corrected *= dtype.type(_sum(measurement) / _sum(measurement.with_data(corrected)))
     return like_given(corrected, data, engine)
+
+
+def _fit_to_sample(engine: Engine, measurement: Measurement) -> tuple[Correction, float]:
+    """Return the correction, and the unit of the data in which it holds."""
+    sample = _sample_of(engine, measurement)
+    unit = float(np.quantile(np.abs(sample.values()), LARGE_VALUE)) or 1.0
+    small = _small_scan(engine, sample, unit)
+    del sample  # before the fit takes its memory
+    return fit_correction(small), unit
 
 
 def _sample_of(engine: Engine, measurement: Measurement) -> Measurement:
@@ -158,14 +167,13 @@ class _DenseParts:
 
     def __init__(self, engine: Engine, measurement: Measurement, unit: float, dense: Dense) -> None:
         shape = np.array(measurement.data.shape[1:])
-        largest = min(LARGEST_IMAGE, measurement.data.size / 2)
+        largest = min(LARGEST_IMAGE, IMAGE_FRACTION * measurement.data.size)
         factor = max(
             math.ceil((math.prod(engine.image.shape) / largest) ** (1 / (len(shape) + 1))), 1
         )
         factors = np.minimum(factor, np.maximum(shape // SMALLEST_SCAN, 1))
         small = _small_scan(engine, _reduced(measurement, factors), unit)
-        image = small.image_of(model.corrected(dense.curve, small.data))
-        self._image = dense.excess(image) * small.region.reshape(image.shape)
+        self._image = small.image_of_dense_parts(dense)
         self._grid: Grid = small.grid
         self._options: Options = small.options
         self._rays = measurement.rays

@@ -5,9 +5,11 @@ the mean of the data is held fixed. The value of any dense parts is fixed too, a
 leaves it open.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +27,7 @@ from ..._solvers.tv.in_memory import set_up
 from ..._solvers.tv.problem import Problem
 from ..._solvers.visibility import redundancy_weights
 from . import model
-from .flatness import blurred, flat_pairs, flattest, typical_value
+from .flatness import Differences, blurred, flat_pairs, flattest, typical_value
 
 #: A correction must leave at most this fraction of the unevenness. Fitted to scans that have no
 #: hardening, it leaves over 0.9.
@@ -105,6 +107,13 @@ class Correction(NamedTuple):
         return float(1 - 10 * thin / thick)
 
 
+class Term(NamedTuple):
+    """What a fit needs of one term of the `model`."""
+
+    mean: float
+    image: NDArray  #: blurred, with three axes
+
+
 @dataclass(frozen=True)
 class SmallScan:
     """A binned scan with its views in order, whose data are at most about 1."""
@@ -116,7 +125,7 @@ class SmallScan:
     @cached_property
     def data(self) -> NDArray:
         """The data, interpolated where they have no weight."""
-        return self.scan.filled().astype("float32")
+        return self.scan.filled().astype("float32", copy=False)
 
     @cached_property
     def _inversion(self) -> Inversion | None:
@@ -164,10 +173,28 @@ class SmallScan:
         """That of the data."""
         return self.image_of(self.data)
 
-    def derivative(self, term: NDArray) -> NDArray:
-        """Return the change of the image per multiple of a term that is added to the data."""
-        step = SMALL_CHANGE / (float(np.abs(term).max()) or 1)
-        return (self.image_of(self.data + step * term) - self.image) / step
+    def image_after(self, curve: NDArray) -> NDArray:
+        """Reconstruct the data as a curve corrects them."""
+        return self.image_of(model.corrected(curve, self.data))
+
+    def image_of_dense_parts(self, dense: Dense) -> NDArray:
+        """Return them alone, within the field of view."""
+        return dense.excess(self.image_after(dense.curve)) * self.region.reshape(self.grid.shape)
+
+    def terms_of(self, sinograms: Iterable[NDArray]) -> list[Term]:
+        """Reconstruct the change of the image per multiple of each, if it is added to the data."""
+        terms = []
+        for sinogram in sinograms:
+            step = SMALL_CHANGE / (float(np.abs(sinogram).max()) or 1)
+            change = self.image_of(self.data + step * sinogram) - self.image
+            terms.append(Term(sinogram.mean(dtype=float), blurred(change / step)))
+        return terms
+
+    @cached_property
+    def curve_terms(self) -> list[Term]:
+        """The terms of one material."""
+        linear = Term(self.data.mean(dtype=float), blurred(self.image))
+        return [linear, *self.terms_of(islice(model.terms(self.data), 1, None))]
 
     @cached_property
     def region(self) -> NDArray:
@@ -206,42 +233,47 @@ class SmallScan:
         return [np.broadcast_to(plane[..., None], self.region.shape) for plane in planes]
 
 
-def fit_curve(small: SmallScan, rounds: int = ROUNDS) -> tuple[Correction, list[NDArray]]:
-    """Return the correction for one material, and the images of its terms."""
-    _, *others = terms = list(model.terms(small.data))
-    images = [small.image, *map(small.derivative, others)]
-    start = np.eye(model.CURVE_TERMS)[0]
-    return _fit(small, terms, images, start, rounds), images
+def fit_curve(small: SmallScan) -> Correction:
+    """Return the correction for one material."""
+    return _fit(small, small.curve_terms, np.eye(model.CURVE_TERMS)[0], [])
 
 
 def fit_correction(small: SmallScan) -> Correction:
     """Return the correction for one material, or for two if that gains much more."""
-    curve, images = fit_curve(small)
+    curve = fit_curve(small)
     if curve.remainder > ANY_HARDENING:
         return curve
-    image = _combined(curve.coefficients, images)
-    dense = _dense_parts(np.atleast_3d(image)[small.region], curve.coefficients)
+    dense = _dense_parts(small, curve.coefficients)
     if dense is None or dense.contrast < DENSE_SIGNIFICANCE * curve.unevenness:
         return curve
-    excess = dense.excess(image) * small.region.reshape(image.shape)
-    d = small.projections_of(excess)
-    terms = list(model.terms(small.data, d))
-    images += map(small.derivative, terms[model.CURVE_TERMS :])
-    start = np.pad(curve.coefficients, (0, len(terms) - model.CURVE_TERMS))
-
-    crossing = np.flatnonzero(d > 0)
-    by_size = [crossing[np.argsort(x.ravel()[crossing])] for x in (d, small.data, small.data - d)]
-    ranks = np.linspace(0, len(crossing) - 1, CONSTRAINED_RAYS // len(by_size)).astype(int)
-    rays = np.concatenate([order[ranks] for order in by_size])
-    physics = model.physical_constraints(*(x.ravel()[rays].astype(float) for x in (small.data, d)))
-    levels = np.array([np.average(each, weights=excess) for each in images])
-    both = _fit(small, terms, images, start, ROUNDS, physics, levels / levels[0])
+    start, terms, constraints = _with_dense_parts(small, dense)
+    both = _fit(small, terms, start, constraints)
     if not both.is_worthwhile:
         return curve
     return both._replace(remainder=both.remainder * curve.remainder, dense=dense)
 
 
-def _dense_parts(values: NDArray, curve: NDArray) -> Dense | None:
+def _with_dense_parts(small: SmallScan, dense: Dense) -> tuple[NDArray, list[Term], list[Any]]:
+    """Return the first coefficients, the terms and the constraints of a fit of two materials."""
+    from scipy.optimize import LinearConstraint  # not needed at start-up
+
+    excess = small.image_of_dense_parts(dense)
+    d = small.projections_of(excess)
+    terms = small.curve_terms + small.terms_of(model.dense_terms(small.data, d))
+    start = np.pad(dense.curve, (0, len(terms) - model.CURVE_TERMS))
+
+    g, d = small.data[d > 0], d[d > 0]
+    by_size = [np.argsort(x) for x in (d, g, g - d)]
+    ranks = np.linspace(0, len(d) - 1, CONSTRAINED_RAYS // len(by_size)).astype(int)
+    rays = np.concatenate([order[ranks] for order in by_size])
+    physics = model.physical_constraints(g[rays].astype(float), d[rays].astype(float))
+    levels = np.array([np.vdot(term.image, excess) for term in terms], float)
+    levels /= levels @ start
+    return start, terms, [LinearConstraint(*physics), LinearConstraint(levels, 1, 1)]
+
+
+def _dense_parts(small: SmallScan, curve: NDArray) -> Dense | None:
+    values = np.atleast_3d(small.image_after(curve))[small.region]
     typical = typical_value(values)
     dense_values = values[values > DENSE_CONTRAST * typical]
     if len(dense_values) < FEWEST_DENSE or not typical > 0:
@@ -251,44 +283,30 @@ def _dense_parts(values: NDArray, curve: NDArray) -> Dense | None:
     return Dense(curve, typical + DENSE_ONSET * height, level, height)
 
 
-def _fit(
-    small: SmallScan,
-    terms: list[NDArray],
-    images: list[NDArray],
-    start: NDArray,
-    rounds: int,
-    physics: tuple[NDArray, NDArray] | None = None,
-    levels: NDArray | None = None,
-) -> Correction:
-    """Improve on the coefficients `start`. `levels` are those of the dense parts in each image."""
+def _fit(small: SmallScan, terms: list[Term], start: NDArray, constraints: list[Any]) -> Correction:
+    """Improve on the coefficients `start`, which satisfy SciPy's `constraints`."""
     from scipy.optimize import LinearConstraint  # not needed at start-up
 
-    means = np.array([term.mean(dtype=float) for term in terms])
+    means = np.array([term.mean for term in terms])
     if not means[0] > 0:
         return Correction(start, 1.0)
-    constraints = [LinearConstraint(means / means[0], 1, 1)]
-    if physics is not None and levels is not None:
-        constraints.append(LinearConstraint(*physics))
-        constraints.append(LinearConstraint(levels, levels @ start, levels @ start))
+    constraints = [LinearConstraint(means / means[0], 1, 1), *constraints]
     bounds = [(model.SMALLEST_SLOPE, np.inf), *[(0.0, np.inf)] * (model.CURVE_TERMS - 1)]
     bounds += [(-np.inf, np.inf)] * (len(terms) - model.CURVE_TERMS)
-
     ridge = RIDGE * (np.arange(len(terms)) >= model.CURVE_TERMS)
 
-    smooth = [blurred(image) for image in images]
+    images = [term.image for term in terms]
     coefficients, remainder = start, 1.0
-    for _ in range(rounds):
-        first, second = flat_pairs(_combined(coefficients, smooth), small.region, small.hull)
-        if len(first) < FEWEST_PAIRS:
+    for _ in range(ROUNDS):
+        pairs = flat_pairs(_combined(coefficients, images), small.region, small.hull)
+        if len(pairs[0]) < FEWEST_PAIRS:
             return Correction(start, 1.0)
-        columns = np.array([x.ravel()[first] - x.ravel()[second] for x in smooth + small.biases]).T
-        differences, biases = np.hsplit(columns.astype(float), [len(terms)])
-        if small.biases:
-            differences = differences - biases @ np.linalg.lstsq(biases, differences)[0]
+        differences = Differences.of(images, small.biases, *pairs)
         coefficients = flattest(differences, coefficients, bounds, constraints, ridge)
-        before, after = (float(np.abs(differences @ c).mean()) for c in (start, coefficients))
+        before, after = map(differences.unevenness, (start, coefficients))
         remainder = after / before if before else 1.0
-    typical = typical_value(_combined(coefficients, smooth)[small.region])
+        del differences  # before the next round takes its memory
+    typical = typical_value(_combined(coefficients, images)[small.region])
     return Correction(coefficients, remainder, after / typical if typical > 0 else 0.0)
 
 

@@ -33,12 +33,17 @@ def terms(g: Any, d: Any = None) -> Iterator[Any]:
     yield square
     yield square * square
     if d is not None:
-        yield d
-        yield d * thickness
-        yield d * square
-        yield d * d
-        yield d * d * thickness
-        yield d * d * d
+        yield from dense_terms(g, d)
+
+
+def dense_terms(g: Any, d: Any) -> Iterator[Any]:
+    """Yield those of the second material."""
+    yield d
+    yield d * np.maximum(g, 0)
+    yield d * np.maximum(g, 0) ** 2
+    yield d * d
+    yield d * d * np.maximum(g, 0)
+    yield d * d * d
 
 
 def corrected(coefficients: NDArray, g: Any, d: Any = None) -> Any:
