@@ -19,7 +19,8 @@ from ..._solvers.stopping import StoppingRule
 from ..._solvers.tv.in_memory import set_up
 from ..._solvers.tv.problem import Problem
 from ..coarse_grid import coarse_image, coarse_options
-from ..hardening.fitting import Correction, SmallScan, fit_curve
+from ..hardening.fitting import Correction, fit_curve
+from ..hardening.small_scan import SmallScan
 
 #: The most bins across the coarse detector of an image or a stack, and of any other volume. With
 #: these, a reconstruction takes about a tenth of a second.

@@ -20,7 +20,9 @@ from ..._solvers.reading import like_given, read_measurement
 from ..._solvers.tv.coarse import resampled
 from ..coarse_grid import coarse_image, coarse_options
 from . import model
-from .fitting import Correction, Dense, SmallScan, fit_correction
+from .fitting import Correction, fit_correction
+from .model import Dense
+from .small_scan import SmallScan
 
 #: The most bins across the sample of a slice or a stack, and of any other volume, and its most
 #: views per bin. These resolve the streaks between small parts, and take a fraction of a TV's time.

@@ -5,29 +5,15 @@ the mean of the data is held fixed. The value of any dense parts is fixed too, a
 leaves it open.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._messages import quietly
-from ..._operators.fbp.filtering import Filter
-from ..._operators.fbp.inversion import Inversion
-from ..._operators.fbp.prepare import prepare_scan
-from ..._projection.geometry.grid import Grid
-from ..._projection.projectors import Options, make_projector
-from ..._solvers.margin import AIR, convex_shadow, margins_for
-from ..._solvers.measurement import Measurement
-from ..._solvers.stopping import StoppingRule
-from ..._solvers.tv.in_memory import set_up
-from ..._solvers.tv.problem import Problem
-from ..._solvers.visibility import redundancy_weights
 from . import model
-from .flatness import Differences, blurred, flat_pairs, flattest, typical_value
+from .flatness import Differences, flat_pairs, flattest, typical_value
+from .model import DENSE_ONSET, Dense
+from .small_scan import SmallScan, Term
 
 #: A correction must leave at most this fraction of the unevenness. Fitted to scans that have no
 #: hardening, it leaves over 0.9.
@@ -38,16 +24,8 @@ ANY_HARDENING = 0.95
 ROUNDS = 3
 #: The fewest pairs of pixels that determine a fit.
 FEWEST_PAIRS = 200
-#: A pixel counts if it has this fraction of the typical sensitivity, as in the field of view.
-WELL_SEEN = 0.97
-#: A ray meets the object if its value is above this, and a pixel lies outside the object if more
-#: than this fraction of its rays do not.
-FAINTEST = 0.02
-AIR_RAYS = 0.02
-#: Dense parts exceed the typical value by this factor, as bone does water, and a pixel counts as
-#: dense from this fraction of the way up to their own level.
+#: Dense parts exceed the typical value by this factor, as bone does water.
 DENSE_CONTRAST = 1.5
-DENSE_ONSET = 0.3
 #: They must also stand out by this many times the unevenness, or they may be noise.
 DENSE_SIGNIFICANCE = 10
 #: The fewest dense pixels, whose median is their level.
@@ -56,30 +34,6 @@ FEWEST_DENSE = 6
 RIDGE = 0.003
 #: The rays at which the correction for two materials is held to physics.
 CONSTRAINED_RAYS = 40
-#: Without an inversion formula, TV with this weight and so many iterations is nearly linear, for a
-#: change of the data by this fraction.
-TV_WEIGHT = 0.3
-TV_STOPPING = StoppingRule(iterations=60, tolerance=0.0)
-SMALL_CHANGE = 0.1
-
-
-class Dense(NamedTuple):
-    """How to tell the dense parts in an image of the data after a `curve`."""
-
-    curve: NDArray
-    onset: float
-    level: float
-    height: float  #: of that level above the other material
-
-    @property
-    def contrast(self) -> float:
-        """That height, relative to the other material."""
-        return self.height / (self.level - self.height)
-
-    def excess(self, image: NDArray) -> NDArray:
-        """Return an image of the dense parts alone, without their own cupping."""
-        ramp = (image - self.onset) / ((1 - 2 * DENSE_ONSET) * self.height)
-        return (self.height * np.clip(ramp, 0, 1)).astype("float32")
 
 
 class Correction(NamedTuple):
@@ -105,132 +59,6 @@ class Correction(NamedTuple):
         """By what fraction the thickest rays read too low, judged by those a tenth as thick."""
         thin, thick = model.corrected(self.coefficients[: model.CURVE_TERMS], np.array([0.1, 1.0]))
         return float(1 - 10 * thin / thick)
-
-
-class Term(NamedTuple):
-    """What a fit needs of one term of the `model`."""
-
-    mean: float
-    image: NDArray  #: blurred, with three axes
-
-
-@dataclass(frozen=True)
-class SmallScan:
-    """A binned scan with its views in order, whose data are at most about 1."""
-
-    scan: Measurement
-    grid: Grid
-    options: Options
-
-    @cached_property
-    def data(self) -> NDArray:
-        """The data, interpolated where they have no weight."""
-        return self.scan.filled().astype("float32", copy=False)
-
-    @cached_property
-    def _inversion(self) -> Inversion | None:
-        try:
-            with quietly():
-                scan, _ = prepare_scan(self.grid, self.scan.rays, "edge", area=False)
-        except ValueError:
-            return None
-        return Inversion(
-            self.grid, scan, Filter(padding="edge", kind="Hann", cutoff=1.0), self.options
-        )
-
-    @property
-    def has_formula(self) -> bool:
-        """Whether filtered backprojection inverts it, which is quick."""
-        return self._inversion is not None
-
-    def image_of(self, data: NDArray) -> NDArray:
-        """Reconstruct by filtered backprojection, or where that has no formula, by TV."""
-        image = np.zeros(self.grid.shape, "float32")
-        if self._inversion is not None:
-            self._inversion.apply(data, image)
-            return image
-        problem = Problem(
-            image=self.grid,
-            measurement=self.scan.with_data(data),
-            options=self.options,
-            weight=TV_WEIGHT,
-            nonnegative=True,
-            margins=margins_for(self.grid, self.scan),
-        )
-        if minimisation := set_up(problem):
-            minimisation.run(TV_STOPPING)
-            minimisation.image.write(image)
-        return image
-
-    def projections_of(self, image: NDArray) -> NDArray:
-        """Project an image."""
-        out = np.empty(self.scan.data.shape, "float32")
-        make_projector(self.grid, self.scan.rays, self.options).forward(image, out)
-        return out
-
-    @cached_property
-    def image(self) -> NDArray:
-        """That of the data."""
-        return self.image_of(self.data)
-
-    def image_after(self, curve: NDArray) -> NDArray:
-        """Reconstruct the data as a curve corrects them."""
-        return self.image_of(model.corrected(curve, self.data))
-
-    def image_of_dense_parts(self, dense: Dense) -> NDArray:
-        """Return them alone, within the field of view."""
-        return dense.excess(self.image_after(dense.curve)) * self.region.reshape(self.grid.shape)
-
-    def terms_of(self, sinograms: Iterable[NDArray]) -> list[Term]:
-        """Reconstruct the change of the image per multiple of each, if it is added to the data."""
-        terms = []
-        for sinogram in sinograms:
-            step = SMALL_CHANGE / (float(np.abs(sinogram).max()) or 1)
-            change = self.image_of(self.data + step * sinogram) - self.image
-            terms.append(Term(sinogram.mean(dtype=float), blurred(change / step)))
-        return terms
-
-    @cached_property
-    def curve_terms(self) -> list[Term]:
-        """The terms of one material."""
-        linear = Term(self.data.mean(dtype=float), blurred(self.image))
-        return [linear, *self.terms_of(islice(model.terms(self.data), 1, None))]
-
-    @cached_property
-    def region(self) -> NDArray:
-        """The pixels that all directions see."""
-        middle = self._sensitivity[*(count // 2 for count in self.grid.shape)]
-        return np.atleast_3d(self._sensitivity >= WELL_SEEN * middle)
-
-    @cached_property
-    def hull(self) -> NDArray:
-        """The pixels that no ray through air alone crosses.
-
-        Outside, a curve that is flat near 0 would gain by fading the noise of the air.
-        """
-        is_air = ~convex_shadow(self.data > FAINTEST)
-        return np.atleast_3d(self._backprojection(is_air) <= AIR_RAYS * self._sensitivity)
-
-    @cached_property
-    def _sensitivity(self) -> NDArray:
-        return self._backprojection(redundancy_weights(self.scan.rays))
-
-    def _backprojection(self, values: NDArray) -> NDArray:
-        sinogram = np.broadcast_to(values, self.data.shape).astype("float32")
-        out = np.empty(self.grid.shape, "float32")
-        make_projector(self.grid, self.scan.rays, self.options).back(sinogram, (), out)
-        return out
-
-    @cached_property
-    def biases(self) -> list[NDArray]:
-        """Smooth images that the truncation of the projections may have added, if any."""
-        ends = self.data[:, [0, -1]][:, redundancy_weights(self.scan.rays).ravel()[[-1, 0]] == 1]
-        if np.mean(ends > 2 * AIR) < AIR:
-            return []
-        x, y = np.meshgrid(*(np.linspace(-1, 1, n) for n in self.grid.shape[:2]), indexing="ij")
-        squares = x * x + y * y
-        planes = x, y, x * y, x * x - y * y, squares, squares**2, squares**4, squares**8
-        return [np.broadcast_to(plane[..., None], self.region.shape) for plane in planes]
 
 
 def fit_curve(small: SmallScan) -> Correction:

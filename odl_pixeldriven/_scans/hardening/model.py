@@ -7,7 +7,7 @@ These are convex functions of the ray's value ``g``, and for a second material a
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,27 @@ CURVE_TERMS = 3 + len(KNEES)
 SMALLEST_SLOPE = 0.05
 #: The step of the differences that test slopes and curvatures.
 STEP = 0.01
+#: A pixel counts as dense from this fraction of the way up to the level of the dense parts.
+DENSE_ONSET = 0.3
+
+
+class Dense(NamedTuple):
+    """How to tell the dense parts in an image of the data after a `curve`."""
+
+    curve: NDArray
+    onset: float
+    level: float
+    height: float  #: of that level above the other material
+
+    @property
+    def contrast(self) -> float:
+        """That height, relative to the other material."""
+        return self.height / (self.level - self.height)
+
+    def excess(self, image: NDArray) -> NDArray:
+        """Return an image of the dense parts alone, without their own cupping."""
+        ramp = (image - self.onset) / ((1 - 2 * DENSE_ONSET) * self.height)
+        return (self.height * np.clip(ramp, 0, 1)).astype("float32")
 
 
 def terms(g: Any, d: Any = None) -> Iterator[Any]:
