@@ -192,7 +192,10 @@ def test_local_tomography_of_a_grainy_cylinder_is_sound(width):
     assert not pd.check_scan(A, rng.normal(data, 0.002 * data.max())).findings
 
 
-@pytest.mark.parametrize(("given", "true"), [(360, 371), (360, 349), (360, 180), (180, 360)])
+@pytest.mark.parametrize(
+    ("given", "true"),
+    [(360, 371), (360, 349), (360, 288), (360, 180), (180, 225), (180, 360)],
+)
 def test_a_wrong_range_of_the_angles_is_named(given, true):
     B, actual = (
         from_scan(np.zeros((180, 128)), ANGLES * x / 180, **SCANNER) for x in (given, true)
@@ -200,3 +203,20 @@ def test_a_wrong_range_of_the_angles_is_named(given, true):
     report = pd.check_scan(B, exact.sinogram(exact.shepp_logan(), actual))
     assert list(report.findings) == ["angles"]
     assert report.angle_factor == pytest.approx(true / given, abs=0.003)
+
+
+@pytest.mark.parametrize("true", [174.5, 185.5])
+def test_three_per_cent_are_named_on_half_a_turn(true):
+    """That leaves less misfit than the coarse pixels do. The advice mends most of the error."""
+    actual = from_scan(np.zeros((180, 128)), ANGLES * true / 180, **SCANNER)
+    report = pd.check_scan(A, exact.sinogram(exact.shepp_logan(), actual))
+    assert list(report.findings) == ["angles"]
+    assert 180 * report.angle_factor == pytest.approx(true, abs=5.5 / 4)
+
+
+@pytest.mark.parametrize("shift", [-1.2, 0.8])
+def test_a_round_object_with_a_wrong_centre_is_not_blamed_on_the_angles(shift):
+    """Fewer directions contradict each other less, so any factor below 1 would seem to help."""
+    actual = from_scan(DISC, ANGLES, check=False, **SCANNER | {"centre_bin": 63.5 + shift})
+    data = exact.sinogram([exact.Ellipse(1, (0.75, 0.75), (0.02, -0.03))], actual)
+    assert set(pd.check_scan(A, data).findings) <= {"centre"}

@@ -188,16 +188,15 @@ def _negative_values(fit: Fit) -> Finding | None:
 
 
 def _wrong_geometry(fit: Fit) -> Finding | None:
-    explained = _explained_by_shifts(fit)
-    is_shifted = explained >= max(
-        SHIFT_SIZE * fit.contrast, SHIFT_SHARE * fit.misfit, fit.from_outside / 2
-    )
-    suspects = [best_centre(fit)] if is_shifted else []
+    is_shifted = _is_shifted(fit)
+    suspects = []
     if fit.excess > SMALLEST_EXCESS:
         angles = best_angles(fit, may_be_gross=fit.excess > LARGEST_EXCESS / 2)
         suspects += [] if angles is None else [angles]
+    if is_shifted or suspects:
+        suspects.append(best_centre(fit))
     best = min(suspects, key=lambda suspect: suspect.fit.misfit, default=None)
-    if best is not None and _helps(best.fit, fit):
+    if best is not None and _explains(best, fit):
         return Finding(best.name, _message_about(best), best.fit, best.value)
     if not is_shifted:
         return None
@@ -206,6 +205,20 @@ def _wrong_geometry(fit: Fit) -> Finding | None:
         "wobbled; correct the operator with `align`."
     )
     return Finding("alignment", message, None)
+
+
+def _is_shifted(fit: Fit) -> bool:
+    least = max(SHIFT_SIZE * fit.contrast, SHIFT_SHARE * fit.misfit, fit.from_outside / 2)
+    return _explained_by_shifts(fit) >= least
+
+
+def _explains(suspect: Suspect, fit: Fit) -> bool:
+    if _helps(suspect.fit, fit):
+        return True
+    # On half a turn, a wrong range of the angles may leave less misfit than the coarse pixels do.
+    gain = fit.misfit**2 - suspect.fit.misfit**2
+    is_visible = gain > (SMALLEST_EXCESS * fit.contrast) ** 2
+    return suspect.name == "angles" and is_visible and not _is_shifted(suspect.fit)
 
 
 def _message_about(suspect: Suspect) -> str:

@@ -3,6 +3,7 @@
 Each parameter is fitted by itself, and the one that leaves the smallest misfit is the suspect.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,10 +18,15 @@ from .fit import VOLUME_BINS, Fit
 
 #: Other centres of rotation are tried up to this fraction of the detector away.
 CENTRE_RANGE = 0.12
-#: The angles are also tried at these multiples, for a half turn given as a full one or the reverse.
+#: The factors on the angles that stand for a half turn given as a full one, and for the reverse.
 GROSS_FACTORS = 0.5, 2.0
+#: Those that are tried if the angles may be far off. A fit reaches halfway to the next one.
+TRIAL_FACTORS = [2 ** (n / 5) for n in range(-5, 6) if n]
 #: A smaller error of the angles' range hardly shows in an image.
 SMALLEST_RANGE_ERROR = 0.02
+#: A drift can imitate that error. So a second fit, in which each view may be shifted too, must
+#: change it by less than this fraction.
+AGREEMENT = 0.25
 
 
 class Suspect(NamedTuple):
@@ -50,26 +56,51 @@ def best_centre(fit: Fit) -> Suspect:
 
 
 def best_angles(fit: Fit, may_be_gross: bool) -> Suspect | None:
-    """Return the factor on the angles, unless the given ones are about right."""
+    """Return the factor on the angles, if the data determine it and it is not about 1."""
     angles = None if fit.angles is None else fit.angles[fit.scan.numbers]
     scanner = Scanner.of(fit.scan.rays, angles)
     if scanner is None:
         return None
+    search = _AngleSearch(fit, scanner)
+    nearest = search.refined(1.0)
+    if abs(nearest - 1) < SMALLEST_RANGE_ERROR and not may_be_gross:
+        return None
+    suspect = search.confirmed(nearest)
+    if suspect is not None and not may_be_gross:
+        return suspect
+    start = min(map(search.scaled, TRIAL_FACTORS), key=lambda trial: trial.fit.misfit)
+    suspects = filter(None, [suspect, search.confirmed(search.refined(start.value))])
+    return min(suspects, key=lambda each: each.fit.misfit, default=None)
 
-    def scaled(factor: float) -> Suspect:
-        rays = scanner.moved(fit.scan.rays, {"angle_step": factor - 1})
-        return Suspect("angles", factor, fit.with_rays(rays))
 
-    trials = [Suspect("angles", 1.0, fit), *map(scaled, GROSS_FACTORS if may_be_gross else ())]
-    start = min(trials, key=lambda trial: trial.fit.misfit)
-    grid, scan = _for_calibration(start.fit)
-    turning = Scanner.of(scan.rays, start.value * scanner.angles)
-    change = 0.0
-    if turning is not None:
-        change = calibrate(grid, scan, turning, ["angle_step"], fit.options).values["angle_step"]
-    if abs(change) >= SMALLEST_RANGE_ERROR:
-        return scaled(start.value * (1 + change))
-    return None if start.fit is fit else start
+class _AngleSearch(NamedTuple):
+    """Tries factors on the angles of a scan."""
+
+    fit: Fit
+    scanner: Scanner
+
+    def scaled(self, factor: float) -> Suspect:
+        rays = self.scanner.moved(self.fit.scan.rays, {"angle_step": factor - 1})
+        return Suspect("angles", factor, self.fit.with_rays(rays))
+
+    def refined(self, factor: float, with_shifts: bool = False) -> float:
+        """Return the best factor near another one, or NaN if the data do not determine it."""
+        grid, scan = _for_calibration(self.scaled(factor).fit)
+        scanner = Scanner.of(scan.rays, factor * self.scanner.angles)
+        if scanner is None:
+            return math.nan
+        names, options = ["angle_step"], self.fit.options
+        found = calibrate(grid, scan, scanner, names, options, with_shifts=with_shifts)
+        return math.nan if found.undetermined else factor * (1 + found.values["angle_step"])
+
+    def confirmed(self, factor: float) -> Suspect | None:
+        """Return a fitted factor, unless it is about 1, or shifts of the views would change it."""
+        if math.isnan(factor) or abs(factor - 1) < SMALLEST_RANGE_ERROR:
+            return None
+        if not abs(self.refined(factor, with_shifts=True) - factor) < AGREEMENT * abs(factor - 1):
+            return None
+        gross = (x for x in GROSS_FACTORS if abs(factor / x - 1) < SMALLEST_RANGE_ERROR)
+        return self.scaled(next(gross, factor))
 
 
 def _for_calibration(fit: Fit) -> tuple[Grid, Measurement]:
