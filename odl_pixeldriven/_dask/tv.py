@@ -23,7 +23,7 @@ from .._solvers.stopping import History
 from .._solvers.tv.problem import Norms
 from .._solvers.tv.settings import Settings, problem_for
 from .._solvers.tv.step_size import primal_step_size
-from .._solvers.visibility import redundancy_weights
+from .._solvers.visibility import FieldOfView
 from .identity import check_identity
 from .older_formats import older_row_weights
 from .store import Store, require_space
@@ -46,7 +46,7 @@ PERSISTENT = (
     *("data", "weights", "visibility"),
     *("image", "relaxed", "backprojection", *TV_DUAL, "dual", "slack"),
 )
-TEMPORARY = "projections", "sinogram", "change", "sensitivity"
+TEMPORARY = "projections", "sinogram", "change"
 #: The volumes and sinograms on disk during an iteration, apart from the slabs' projections; and the
 #: further sinograms for weights per ray.
 STORED_VOLUMES = 13.25
@@ -167,7 +167,7 @@ class StoredSolver:
         sums = self._on_slabs(Tasks.primal_step, step, fraction, writes=written)
         self._discard("change")
 
-        self.history.record(sums)
+        self.history.record(sums, uneven_weights=has_slack)
         unit = norms.data_scale(self.problem.image)
         self._record["residual"] = math.sqrt(squared_residual) * unit
         self._commit()
@@ -343,9 +343,8 @@ class StoredSolver:
         """Write the voxels' weights in the stopping rule, and the initial variables."""
         arrays = import_extra("dask.array", "dask")
         problem = self.problem
-        view = redundancy_weights(problem.measurement.rays) / norms.operator_scale(problem.image)
-        squares, total = self._on_slabs(Tasks.write_sensitivity, view, writes=["sensitivity"])
-        self._on_slabs(Tasks.write_visibility, squares / total, writes=["visibility"])
+        field = FieldOfView.of(problem.image, problem.measurement.rays)
+        self._on_slabs(Tasks.write_visibility, field, writes=["visibility"])
         self._discard(*TEMPORARY)
         if x0 is not None:
             start = arrays.pad(x0 / norms.image_scale, problem.margins.tolist(), "edge")

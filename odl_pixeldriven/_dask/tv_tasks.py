@@ -6,14 +6,13 @@ task can read a few slices of its neighbours. The projections of a volume are st
 slab, and are added up where they are read.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._operators.norm import inner
 from .._projection.geometry.grid import Grid
 from .._projection.geometry.rays import Rays
 from .._projection.geometry.windows import Window, cut, rays_in
@@ -26,7 +25,7 @@ from .._solvers.margin import inner_part
 from .._solvers.measurement import Measurement
 from .._solvers.primal_dual import Step
 from .._solvers.tv.problem import Norms, Regularisation, squared_norms
-from .._solvers.visibility import visibility
+from .._solvers.visibility import FieldOfView
 from .stored_array import StoredArray
 from .workers import projector_for
 
@@ -71,21 +70,12 @@ class Tasks:
         """Return the weighted squared norms of the projections and of the data."""
         return squared_norms(self._measurement(tile), ALL, self._projections(tile))
 
-    def write_sensitivity(self, slab: int, view: NDArray) -> NDArray:
-        """Write the backprojection of equal views in the user's image, and return its moments."""
-
-        def same_view(_: slice, window: Window) -> NDArray:
-            return np.broadcast_to(view.astype(self.options.dtype), window.shape(len(view)))
-
-        backprojection = self._backprojection(slab, same_view, np.ones((1, 1, 1)))
-        sensitivity = np.where(self._image_mask(slab), backprojection, 0)
-        self.new["sensitivity"][self.slabs[slab]] = sensitivity
-        return np.array([inner(sensitivity, sensitivity, ()), sensitivity.sum(dtype=float)])
-
-    def write_visibility(self, slab: int, typical: float) -> None:
-        """Turn the sensitivity into the voxels' weights in the stopping rule."""
-        slices = self.slabs[slab]
-        self.new["visibility"][slices] = visibility(self.old["sensitivity"][slices], typical)
+    def write_visibility(self, slab: int, field: FieldOfView) -> None:
+        """Write the voxels' weights in the stopping rule."""
+        is_in_image = self._image_mask(slab)
+        weights = np.empty(is_in_image.shape, np.uint8)
+        field.write_weights(self.grid.cut(self.slabs[slab]), np.moveaxis(weights, 0, 2))
+        self.new["visibility"][self.slabs[slab]] = weights * is_in_image
 
     def project_relaxed(self, slab: int) -> None:
         """Project the relaxed image, as the previous iteration would have."""
@@ -215,22 +205,13 @@ class Tasks:
 
     def _adjoint(self, slab: int, name: str, norms: Norms) -> NDArray:
         """Apply the adjoint of the scaled operator to a stored sinogram."""
-
-        def stored(views: slice, window: Window) -> NDArray:
-            values = self.old[name][views, :, window.rows]
-            return values[window.views - views.start] if len(values) > len(window.views) else values
-
-        scale = norms.operator_scale(self.regularisation.image)
-        return self._backprojection(slab, stored, self.row_weights / scale)
-
-    def _backprojection(
-        self, slab: int, read: Callable[[slice, Window], NDArray], weights: NDArray
-    ) -> NDArray:
+        weights = self.row_weights / norms.operator_scale(self.regularisation.image)
         total, term = np.zeros((2, *self.grid.cut(self.slabs[slab]).shape), self.options.dtype)
         for views, window, projector in self._batches(slab):
-            projector.back(
-                read(views, window), [part(weights, window.views, ALL, window.rows)], term
-            )
+            values = self.old[name][views, :, window.rows]
+            if len(values) > len(window.views):
+                values = values[window.views - views.start]
+            projector.back(values, [part(weights, window.views, ALL, window.rows)], term)
             total += term
         return np.ascontiguousarray(np.moveaxis(total, 2, 0))
 

@@ -91,6 +91,7 @@ class Solver:
         step_size: Callable[[History], float],
         visibility: NDArray,
         threads: int,
+        uneven_weights: bool = False,
     ) -> None:
         """Take over the `start`. `step_size` gives τ for the iteration after a history."""
         self.schedule = schedule
@@ -98,6 +99,7 @@ class Solver:
         self.step_size = step_size
         self._visibility = visibility
         self._threads = threads
+        self._uneven_weights = uneven_weights
         #: The latest image.
         self.x = start
         #: The over-relaxed image. With subsets, it is the image before the iteration.
@@ -130,7 +132,7 @@ class Solver:
             step = Step.of(iteration, tau, subset.bound, count, has_slack)
             self._take_step(subset, step, self.relaxed if count == 1 else self.x)
         sums = relax(self.x, self.relaxed, self._visibility, step.relaxation, self._threads)
-        self.history.record(sums, count)
+        self.history.record(sums, count, self._uneven_weights)
         self.squared_image = float(sums[1]) / FULLY_VISIBLE
 
     def visible_sample(self) -> NDArray:

@@ -32,6 +32,9 @@ FEWEST_PASSES = 3
 COSINES = 0.7, 1.0
 FACTORS = 0.5, 1.3
 FACTORS_WITH_SUBSETS = 0.5, 0.8
+#: Rays of little weight leave parts of the image to the prior alone, which moves them slowly. So
+#: the factor is this much larger if the weights vary within the detector's rows.
+UNEVEN_FACTOR = 1.4
 
 
 @dataclass
@@ -45,7 +48,7 @@ class History:
     def __len__(self) -> int:
         return len(self.distances)
 
-    def record(self, sums: NDArray, subsets: int = 1) -> None:
+    def record(self, sums: NDArray, subsets: int = 1, uneven_weights: bool = False) -> None:
         """Add an iteration, from the summed results of `primal_dual.relax`."""
         if not np.isfinite(sums).all():
             raise not_finite()
@@ -54,6 +57,8 @@ class History:
         sketch = sums[2:] / (np.linalg.norm(sums[2:]) or 1)
         cosine = float(sketch @ self.sketch) if self.sketch else 0.0
         factor = np.interp(cosine, COSINES, FACTORS if subsets == 1 else FACTORS_WITH_SUBSETS)
+        if uneven_weights:
+            factor *= UNEVEN_FACTOR
         self.distances.append((len(self) + 1) * update * float(factor))
         self.cosines.append(cosine)
         self.sketch = sketch.tolist()

@@ -14,7 +14,6 @@ import numpy as np
 import odl
 from numpy.typing import NDArray
 
-from ..._compat import as_numpy, element_of
 from ..._operators.lookup import engine_of, unwrapped
 from ..._operators.transform import Transform
 from ..._projection.geometry.grid import grid_of
@@ -33,7 +32,7 @@ from ..schedule import MOST_SUBSETS, ScaledProjector, has_even_rows, schedule_fo
 from ..solver import Block, LinearMap, Subset
 from ..stopping import StoppingRule
 from ..surrogate import surrogate_options
-from ..visibility import FULLY_VISIBLE, redundancy_weights, visibility
+from ..visibility import FULLY_VISIBLE, FieldOfView
 from .flat import Component, Flat, FlatOperator, Proximal
 from .probing import minimum_and_curvature
 from .terms import (
@@ -147,13 +146,12 @@ class RayTerm:
     def watch(self, weights: NDArray) -> None:
         """Add its field of view to the pixels' `weights` in the stopping rule."""
         transform = self.transform
-        view = np.broadcast_to(redundancy_weights(self.rays), transform.range.shape)
-        sensitivity = as_numpy(transform.adjoint(element_of(transform.range, view))).astype(float)
-        sensitivity /= sensitivity.max() or 1
-        seen = visibility(sensitivity, (sensitivity**2).sum() / (sensitivity.sum() or 1)).ravel()
+        image = grid_of(transform.domain.partition, "vol_space")
+        seen = np.empty(image.shape, np.uint8)
+        FieldOfView.of(image, self.rays).write_weights(image, seen)
         for each, has_data in zip(self.domain.components, self.has_data, strict=True):
             if has_data:
-                own = seen if each.space == transform.domain else FULLY_VISIBLE
+                own = seen.ravel() if each.space == transform.domain else FULLY_VISIBLE
                 weights[each.place] = np.maximum(weights[each.place], own)
 
     # ---- The data term, as a function of the scaled ``K x``

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._arguments import free_memory
-from ..._operators.norm import inner
 from ..._projection.projectors import Options, Projector, make_projector, period_of
 from ..._projection.threads import by_rows
 from ..data_terms.least_squares import LeastSquares
@@ -20,7 +19,7 @@ from ..priors.total_variation import TotalVariation, zero_field
 from ..schedule import ScaledProjector, schedule_for, subsets_that_pay
 from ..solver import DataTerm, Solver
 from ..stopping import StoppingRule
-from ..visibility import redundancy_weights, visibility
+from ..visibility import FieldOfView
 from .coarse import (
     COARSE_STOPPING,
     MARGIN_STOPPING,
@@ -147,7 +146,7 @@ def set_up(
 
     scale = norms.operator_scale(problem.image)
     operator = ScaledProjector(projector, scale, measurement.row_weights)
-    pixel_weights = _pixel_visibility(problem, operator, sinogram)
+    pixel_weights = _pixel_visibility(problem)
     term = LeastSquares(
         measurement=measurement,
         unit=norms.data_scale(problem.image),
@@ -175,7 +174,7 @@ def set_up(
     schedule = schedule_for(grid, measurement, operator, whole_term, count, sinogram)
     prior = _prior(problem, count, threads)
     step_size = partial(primal_step_size, problem, count)
-    solver = Solver(start, schedule, prior, step_size, pixel_weights, threads)
+    solver = Solver(start, schedule, prior, step_size, pixel_weights, threads, term.has_slack)
     if has_dual:
         operator.adjoint(term.dual, solver.backprojection)
     return Minimisation(problem, norms, operator, term, prior, solver)
@@ -212,26 +211,11 @@ def _norms(problem: Problem, projector: Projector, sinogram: NDArray) -> Norms:
     return Norms(*np.sqrt(by_rows(squares, sinogram, projector.threads)).tolist())
 
 
-def _pixel_visibility(problem: Problem, operator: ScaledProjector, sinogram: NDArray) -> NDArray:
+def _pixel_visibility(problem: Problem) -> NDArray:
     """Return the pixels' weights in the stopping rule. Those of the margins are 0."""
-    shape = problem.grid.shape
-    image = inner_part(problem.margins)
-    threads = operator.projector.threads
-    backprojection = _zeros(problem, shape)
-    sinogram[...] = redundancy_weights(problem.measurement.rays) / operator.scale
-    operator.projector.back(sinogram, (), backprojection)
-    sensitivity = backprojection[image]
-    weights = _zeros(problem, shape, np.uint8)
-
-    def moments(rows: slice) -> NDArray:
-        values = sensitivity[rows]
-        return np.array([inner(values, values, ()), values.sum(dtype=float)])
-
-    def write_weights(rows: slice) -> None:
-        weights[image][rows] = visibility(sensitivity[rows], float(squares / total))
-
-    squares, total = by_rows(moments, sensitivity, threads)
-    by_rows(write_weights, sensitivity, threads)
+    weights = _zeros(problem, problem.grid.shape, np.uint8)
+    field = FieldOfView.of(problem.image, problem.measurement.rays)
+    field.write_weights(problem.image, weights[inner_part(problem.margins)])
     return weights
 
 
