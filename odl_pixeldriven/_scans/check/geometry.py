@@ -14,7 +14,7 @@ from ..._projection.geometry.table import is_stack, one_slice
 from ..._solvers.measurement import Measurement
 from ..alignment.calibration import calibrate
 from ..alignment.parameters import Scanner
-from .fit import VOLUME_BINS, Fit
+from .fit import PLANAR_BINS, VOLUME_BINS, Fit
 
 #: Other centres of rotation are tried up to this fraction of the detector away.
 CENTRE_RANGE = 0.12
@@ -83,9 +83,9 @@ class _AngleSearch(NamedTuple):
         rays = self.scanner.moved(self.fit.scan.rays, {"angle_step": factor - 1})
         return Suspect("angles", factor, self.fit.with_rays(rays))
 
-    def refined(self, factor: float, with_shifts: bool = False) -> float:
+    def refined(self, factor: float, with_shifts: bool = False, bins: int = VOLUME_BINS) -> float:
         """Return the best factor near another one, or NaN if the data do not determine it."""
-        grid, scan = _for_calibration(self.scaled(factor).fit)
+        grid, scan = _for_calibration(self.scaled(factor).fit, bins)
         scanner = Scanner.of(scan.rays, factor * self.scanner.angles)
         if scanner is None:
             return math.nan
@@ -99,14 +99,16 @@ class _AngleSearch(NamedTuple):
             return None
         if not abs(self.refined(factor, with_shifts=True) - factor) < AGREEMENT * abs(factor - 1):
             return None
+        if math.isfinite(finer := self.refined(factor, bins=PLANAR_BINS)):
+            factor = finer
         gross = (x for x in GROSS_FACTORS if abs(factor / x - 1) < SMALLEST_RANGE_ERROR)
         return self.scaled(next(gross, factor))
 
 
-def _for_calibration(fit: Fit) -> tuple[Grid, Measurement]:
-    """Return a still coarser scan; of a stack, its mean slice."""
+def _for_calibration(fit: Fit, bins: int) -> tuple[Grid, Measurement]:
+    """Return the scan, binned to no fewer than so many bins; of a stack, its mean slice."""
     scan = fit.scan
-    factor = max(scan.data.shape[1] // VOLUME_BINS, 1)
+    factor = max(scan.data.shape[1] // bins, 1)
     if not is_stack(fit.grid, scan.rays):
         return fit.grid, scan.binned(np.array([factor, 1][: scan.data.ndim - 1]))
     grid, rays = one_slice(fit.grid, scan.rays)
