@@ -134,7 +134,7 @@ def distance_at_stop(seed: int) -> tuple[float, bool]:
     return float(error / size), any(w.category is pd.ConvergenceWarning for w in caught)
 
 
-def stopping(first_seed: int = 3000) -> None:
+def stopping(first_seed: int = 8000) -> None:
     seeds = range(first_seed, first_seed + (1 if QUICK else 200))
     distances, warned = map(np.array, zip(*map(distance_at_stop, seeds), strict=True))
     quiet = distances[~warned]

@@ -42,6 +42,8 @@ SAFETY_FACTOR = 1.15
 #: A data term may have a slack variable with the step size ``τ_z``. The step sizes must then
 #: satisfy ``τ ‖A* Σ A‖ + τ_z ‖Σ‖ ≤ 1``, and the slack variable gets this part.
 SLACK_SHARE = 0.3
+#: A subset's dual steps are many times as long, which would leave the slack variable far behind.
+SLACK_SHARE_WITH_SUBSETS = 0.8
 #: What a pass over one value costs, in pixel-views.
 PASS_COST = 4
 
@@ -57,13 +59,17 @@ class Step(NamedTuple):
     @classmethod
     def of(cls, iteration: int, tau: float, bound: float, subsets: int, has_slack: bool) -> "Step":
         """Return the longest step that a bound allows. Iterations count from 1."""
-        share = 1 - SLACK_SHARE if has_slack else 1.0
+        share = 1 - _slack_share(subsets) if has_slack else 1.0
         is_relaxed = subsets == 1 and iteration > WARM_UP_ITERATIONS
         return cls(tau, share / (subsets * tau * bound), RELAXATION if is_relaxed else 1.0, subsets)
 
     def slack(self, ramp: NDArray) -> float:
         """Return the step size of a slack variable."""
-        return SLACK_SHARE / (self.dual * float(ramp.max()))
+        return _slack_share(self.subsets) / (self.dual * float(ramp.max()))
+
+
+def _slack_share(subsets: int) -> float:
+    return SLACK_SHARE if subsets == 1 else SLACK_SHARE_WITH_SUBSETS
 
 
 def checked_bound(bound: float, squared_backprojection: float, squared_change: float) -> float:

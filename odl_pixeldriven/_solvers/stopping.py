@@ -32,9 +32,9 @@ FEWEST_PASSES = 3
 COSINES = 0.7, 1.0
 FACTORS = 0.5, 1.3
 FACTORS_WITH_SUBSETS = 0.5, 0.8
-#: Rays of little weight leave parts of the image to the prior alone, which moves them slowly. So
-#: the factor is this much larger if the weights vary within the detector's rows.
-UNEVEN_FACTOR = 1.4
+#: Rays of little weight leave parts of the image to the prior, which moves them slowly unless there
+#: are subsets.
+FACTORS_WITH_UNEVEN_WEIGHTS = 0.7, 1.8
 
 
 @dataclass
@@ -56,9 +56,8 @@ class History:
         update = math.sqrt(squared_update / max(squared_image, squared_update)) if sums[0] else 0.0
         sketch = sums[2:] / (np.linalg.norm(sums[2:]) or 1)
         cosine = float(sketch @ self.sketch) if self.sketch else 0.0
-        factor = np.interp(cosine, COSINES, FACTORS if subsets == 1 else FACTORS_WITH_SUBSETS)
-        if uneven_weights:
-            factor *= UNEVEN_FACTOR
+        factors = FACTORS_WITH_UNEVEN_WEIGHTS if uneven_weights else FACTORS
+        factor = np.interp(cosine, COSINES, factors if subsets == 1 else FACTORS_WITH_SUBSETS)
         self.distances.append((len(self) + 1) * update * float(factor))
         self.cosines.append(cosine)
         self.sketch = sketch.tolist()

@@ -392,6 +392,16 @@ def test_masked_rows_are_filled_from_their_neighbours(space, geometry, rows):
     assert relative(solve(), solve(steps=400, tolerance=0)) < 0.013
 
 
+def test_an_offset_detector_with_less_than_a_turn_stops_near_the_minimiser():
+    angles, detector = np.arange(200) * 1.5 * np.pi / 200, part(-0.3, 1.55, 60)
+    A = pd.PixelDrivenRayTransform.from_angles(
+        square(64, "float32"), angles, detector, pixel="auto"
+    )
+    data = exact.sinogram(exact.disc(0.8), A)
+    minimiser = pd.reconstruct_tv(A, data, 2, steps=1000, tolerance=0)
+    assert relative(pd.reconstruct_tv(A, data, 2), minimiser) < 0.01
+
+
 def test_a_gap_too_wide_to_fill_in_time_gives_a_warning():
     A = pd.PixelDrivenRayTransform(cube(24, "float32"), cone(30, (36, 36)), pixel="auto")
     is_known = ~np.isin(np.arange(36), np.arange(13, 23))

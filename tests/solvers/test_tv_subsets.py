@@ -140,6 +140,14 @@ def test_dead_pixels_keep_the_subsets(by_subsets):
     assert relative(by_subsets(A, data, steps=100, tolerance=0, **masked), minimiser) < 1e-3
 
 
+def test_the_ring_behind_dead_pixels_keeps_pace_with_the_subsets(by_subsets):
+    """These rays are tangent to the object's edge, which only the regularisation then places."""
+    A = SCANS["even"]()
+    data = np.ma.array(data_of(A), mask=np.tile(np.isin(np.arange(60), [17, 18]), (320, 1)))
+    minimiser = pd.reconstruct_tv(A, data, steps=1000, tolerance=0)
+    assert relative(by_subsets(A, data, steps=25, tolerance=0), minimiser) < 0.005
+
+
 def test_offsets_combine_with_subsets_and_a_mask(monkeypatch):
     monkeypatch.setattr(schedule, "LEAST_WORK", 1)
     A = SCANS["even"]()
