@@ -137,7 +137,7 @@ def verdict_on_good_scan(seed: int) -> tuple[str, set[str], Outcome]:
     return "warns" if outcome.messages else "quiet", traits, outcome
 
 
-def faults(first_seed: int = 5000, verbose: bool = False) -> None:
+def faults(first_seed: int = 7000, verbose: bool = False) -> None:
     seeds = range(first_seed, first_seed + (1 if QUICK else 150))
     rows = []
     for name, results in (

@@ -21,8 +21,9 @@ from .._messages import ConvergenceWarning, warn
 from .._projection.threads import Tick
 from .primal_dual import not_finite
 
-#: The most iterations, unless the user says otherwise. Ordinary scans need 20 to 60.
-DEFAULT_ITERATIONS = 150
+#: The most iterations, unless the user says otherwise. Ordinary scans need 20 to 60, and truncated
+#: ones with few views or a small weight up to 200.
+DEFAULT_ITERATIONS = 250
 #: From a good start, the image stands still for a few iterations while the dual variables grow.
 FEWEST_ITERATIONS = 10
 #: With subsets, the dual variables have taken enough steps after this many.

@@ -139,10 +139,10 @@ def test_masks_start_progress_and_threads(space, geometry, pixel):
 def test_warns_if_steps_that_the_user_did_not_set_run_out():
     data = with_noise(UNEVEN)
     with pytest.warns(
-        UserWarning, match=r"in 150 iterations.* an estimated \S+% from the minimiser"
+        UserWarning, match=r"in 250 iterations.* an estimated \S+% from the minimiser"
     ):
         pd.reconstruct_tv(UNEVEN, data, 1e-4, tolerance=1e-6)
-    pd.reconstruct_tv(UNEVEN, data, 1e-4, tolerance=1e-6, steps=150)
+    pd.reconstruct_tv(UNEVEN, data, 1e-4, tolerance=1e-6, steps=250)
 
 
 @pytest.mark.parametrize("textured", [False, True])
@@ -402,11 +402,26 @@ def test_an_offset_detector_with_less_than_a_turn_stops_near_the_minimiser():
     assert relative(pd.reconstruct_tv(A, data, 2), minimiser) < 0.01
 
 
+def test_the_slow_oscillation_of_a_truncated_scan_with_few_views_dies_down():
+    """Its updates keep their direction for a while, which must not lengthen the steps."""
+    geometry = tomo.Parallel2dGeometry(part(0, np.pi, 29), part(-0.5, 0.5, 128))
+    space = odl.uniform_discr([-0.5] * 2, [0.5] * 2, (128, 128), dtype="float32")
+    A = pd.PixelDrivenRayTransform(space, geometry, pixel="auto")
+    inside, data = np.hypot(*space.meshgrid) < 0.5, exact.sinogram(exact.disc(0.75), A)
+
+    def solved(**options):
+        return as_numpy(pd.reconstruct_tv(A, data, 0.5, margin="auto", **options))[inside]
+
+    minimiser = solved(steps=1000, tolerance=0)
+    assert relative(solved(), minimiser) < 0.013
+    assert relative(solved(steps=150, tolerance=0), minimiser) < 0.005
+
+
 def test_a_gap_too_wide_to_fill_in_time_gives_a_warning():
     A = pd.PixelDrivenRayTransform(cube(24, "float32"), cone(30, (36, 36)), pixel="auto")
     is_known = ~np.isin(np.arange(36), np.arange(13, 23))
     with pytest.warns(pd.ConvergenceWarning):
-        pd.reconstruct_tv(A, with_noise(A), ray_weights=is_known, margin=0)
+        pd.reconstruct_tv(A, with_noise(A), 0.1, ray_weights=is_known, margin=0)
 
 
 @pytest.mark.parametrize(("shape", "weight"), [((128, 128), 10), ((128, 8), 1), ((16, 256), 1)])

@@ -66,7 +66,7 @@ def reconstruct_tv(
         objective stay those of ``A.domain``, so a weight means the same with any margin.
         A wide margin of a large image is solved on a coarser grid only.
     steps : int, optional
-        The maximum number of iterations, by default 150. Each costs one projection and one
+        The maximum number of iterations, by default 250. Each costs one projection and one
         backprojection.
     tolerance : float, optional
         Stop when the estimated distance to the minimiser is this fraction of the image's norm,

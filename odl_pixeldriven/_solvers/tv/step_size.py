@@ -37,11 +37,12 @@ RULES = {
 #: Below this weight, the step size grows no further.
 SMALLEST_WEIGHT = 1e-3
 #: An update lengthens the steps by up to this factor, as its cosine with the one before rises
-#: between these two. They were tuned on the seeds below 160 of ``examples/benchmarks/stopping.py``.
-ALIGNED = 0.89, 0.95
+#: between these two. A truncated scan with few views oscillates slowly, with cosines of up to 0.98,
+#: and longer steps would damp that even less.
+ALIGNED = 0.99, 0.998
 GROWTH = 1.3
-#: Longer steps gained nothing there. They also make the denoising harder, so a regularisation that
-#: is stronger than the ordinary one allows less.
+#: Longer steps gained nothing in ``examples/benchmarks/stopping.py``. They also make the denoising
+#: harder, so a regularisation that is stronger than the ordinary one allows less.
 LARGEST_GROWTH = 4.0
 
 
