@@ -96,7 +96,7 @@ def outcome(scan: Scan, names: list[str]) -> list[float]:
     return [ratio, abs(range_error), seconds[0] / seconds[1]]
 
 
-def calibration(first_seed: int = 300) -> None:
+def calibration(first_seed: int = 400) -> None:
     rows = []
     for ndim, beam, count in [(2, "fan", 4), (3, "cone", 2)][: 1 if QUICK else None]:
         every = [name for name in ERRORS if ndim == 3 or name != "roll"]

@@ -9,6 +9,7 @@ from helpers import SCANS, needs_scans, part, relative
 from test_align import balls
 
 import odl_pixeldriven as pd
+from odl_pixeldriven._scans.alignment import calibration
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -91,6 +92,19 @@ def test_the_range_of_the_angles_however_they_were_given(kind):
     if kind == "by vectors":
         A = A.from_vectors(A.domain, 96, **A.vectors, pixel="auto")
     assert_found(pd.align(A, data, fit="angle_step").alignment, {"angle_step": 340 / 360})
+
+
+def test_a_coarse_level_that_stalls_does_not_veto_the_finest(monkeypatch):
+    converge, levels = calibration._converge, []
+
+    def stalling_at_first(level, start, *arguments):
+        found, *rest = converge(level, start, *arguments)
+        levels.append(level)
+        return start if len(levels) == 1 else found, *rest
+
+    monkeypatch.setattr(calibration, "_converge", stalling_at_first)
+    A, data = scan(TURN, (64,), {"angle_step": 375 / 360})
+    assert_found(pd.align(A, data, fit="angle_step").alignment, {"angle_step": 375 / 360})
 
 
 def test_they_combine_with_shifts():

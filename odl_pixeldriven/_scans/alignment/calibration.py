@@ -11,7 +11,7 @@ to fine, on the levels of `matching`.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,6 +31,8 @@ from .parameters import Calibration, Scanner
 #: and of a panel. Sums over all rays give the parameters to a small fraction of such a bin.
 COARSEST_BINS = 20
 FINEST_BINS = {1: 200, 2: 72}
+#: A second fit has bins of this many times the finest size, which still resolve what those do.
+SECOND_FACTOR = 1.5
 #: The Gaussian blur of data and model alike, in bins of a level, that suits the derivatives.
 LOW_PASS = 1.2
 #: The most views of a turn, per bin. With fewer, an image could explain any data.
@@ -195,15 +197,20 @@ def calibrate(
     bins = measurement.data.shape[1:]
     factors = _binning_factors(bins)
     turns = max(np.ptp(scanner.angles) / (2 * np.pi), 1)
-    costs = np.array(factors, float) ** -2
-    above_noise: set[str] = set()
-    for factor, cost in zip(factors, costs / costs.sum(), strict=True):
+
+    def on_level(factor: int) -> tuple[Level, Calibration, NDArray]:
+        """Return a level, the latest values for it, and its views."""
         views = measurement.order
         if not with_shifts:
             most = math.ceil(VIEWS_PER_BIN[len(bins)] * turns * max(bins) / factor)
             views = _with_ends(measurement.spread_views(most), views, scanner.angles)
         level = Level(image, measurement.take(views), factor, options, low_pass=LOW_PASS)
-        calibration = Calibration(scanner.take(views), values, shifts[views])
+        return level, Calibration(scanner.take(views), values, shifts[views]), views
+
+    costs = np.array(factors, float) ** -2
+    above_noise: set[str] = set()
+    for factor, cost in zip(factors, costs / costs.sum(), strict=True):
+        level, calibration, views = on_level(factor)
         calibration, linear, chosen, errors = _converge(level, calibration, names, with_shifts)
         if doubtful := [name for name in names if name not in above_noise]:
             above_noise |= linear.above_noise(calibration, doubtful)
@@ -212,10 +219,17 @@ def calibrate(
         if tick is not None:
             tick(cost)
 
+    biases = _biases(values, coarser if len(factors) > 1 else values, 2)
+    if any(biases[name] > _limits(name, level).error for name in above_noise):
+        # The coarser level may have stalled far from the values. So a fit starts from them.
+        factor = math.ceil(SECOND_FACTOR * factors[-1])
+        second, *_ = _converge(*on_level(factor)[:2], names, with_shifts)
+        biases = _biases(values, second.values, factor / factors[-1])
+
     estimate = Estimate({}, {}, [])
     for name, is_chosen, error in zip(names, chosen, errors.tolist(), strict=True):
-        if is_chosen and len(factors) > 1:  # the error of the pixel model falls with their size
-            error = math.hypot(error, (values[name] - coarser[name]) / 3)
+        if is_chosen:
+            error = math.hypot(error, biases[name])
         if name not in above_noise:
             error = math.inf
         is_determined = is_chosen and error <= _limits(name, level).error
@@ -225,6 +239,13 @@ def calibrate(
         if not is_determined:
             estimate.undetermined.append(name)
     return estimate
+
+
+def _biases(
+    fine: Mapping[str, float], coarse: Mapping[str, float], ratio: float
+) -> dict[str, float]:
+    """Return the errors of the `fine` values, which fall with the square of the pixels' size."""
+    return {name: abs(fine[name] - coarse[name]) / (ratio**2 - 1) for name in fine}
 
 
 def _converge(
