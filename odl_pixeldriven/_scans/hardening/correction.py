@@ -175,7 +175,7 @@ class _DenseParts:
         )
         factors = np.minimum(factor, np.maximum(shape // SMALLEST_SCAN, 1))
         small = _small_scan(engine, _reduced(measurement, factors), unit)
-        self._image = small.image_of_dense_parts(dense)
+        self._image = small.dense_parts_of(small.image_after(dense.curve), dense)
         self._grid: Grid = small.grid
         self._options: Options = small.options
         self._rays = measurement.rays

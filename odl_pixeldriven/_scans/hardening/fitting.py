@@ -71,21 +71,25 @@ def fit_correction(small: SmallScan) -> Correction:
     curve = fit_curve(small)
     if curve.remainder > ANY_HARDENING:
         return curve
-    dense = _dense_parts(small, curve.coefficients)
+    image = small.image_after(curve.coefficients)
+    dense = _dense_parts(np.atleast_3d(image)[small.region], curve.coefficients)
     if dense is None or dense.contrast < DENSE_SIGNIFICANCE * curve.unevenness:
         return curve
-    start, terms, constraints = _with_dense_parts(small, dense)
+    excess = small.dense_parts_of(image, dense)
+    del image  # before the further terms take their memory
+    start, terms, constraints = _with_dense_parts(small, dense, excess)
     both = _fit(small, terms, start, constraints)
     if not both.is_worthwhile:
         return curve
     return both._replace(remainder=both.remainder * curve.remainder, dense=dense)
 
 
-def _with_dense_parts(small: SmallScan, dense: Dense) -> tuple[NDArray, list[Term], list[Any]]:
+def _with_dense_parts(
+    small: SmallScan, dense: Dense, excess: NDArray
+) -> tuple[NDArray, list[Term], list[Any]]:
     """Return the first coefficients, the terms and the constraints of a fit of two materials."""
     from scipy.optimize import LinearConstraint  # not needed at start-up
 
-    excess = small.image_of_dense_parts(dense)
     d = small.projections_of(excess)
     terms = small.curve_terms + small.terms_of(model.dense_terms(small.data, d))
     start = np.pad(dense.curve, (0, len(terms) - model.CURVE_TERMS))
@@ -100,8 +104,7 @@ def _with_dense_parts(small: SmallScan, dense: Dense) -> tuple[NDArray, list[Ter
     return start, terms, [LinearConstraint(*physics), LinearConstraint(levels, 1, 1)]
 
 
-def _dense_parts(small: SmallScan, curve: NDArray) -> Dense | None:
-    values = np.atleast_3d(small.image_after(curve))[small.region]
+def _dense_parts(values: NDArray, curve: NDArray) -> Dense | None:
     typical = typical_value(values)
     dense_values = values[values > DENSE_CONTRAST * typical]
     if len(dense_values) < FEWEST_DENSE or not typical > 0:

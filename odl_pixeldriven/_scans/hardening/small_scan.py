@@ -110,9 +110,9 @@ class SmallScan:
         """Reconstruct the data as a curve corrects them."""
         return self.image_of(model.corrected(curve, self.data))
 
-    def image_of_dense_parts(self, dense: Dense) -> NDArray:
-        """Return them alone, within the field of view."""
-        return dense.excess(self.image_after(dense.curve)) * self.region.reshape(self.grid.shape)
+    def dense_parts_of(self, image: NDArray, dense: Dense) -> NDArray:
+        """Return them alone, within the field of view, from the image after their curve."""
+        return dense.excess(image) * self.region.reshape(self.grid.shape)
 
     def terms_of(self, sinograms: Iterable[NDArray]) -> list[Term]:
         """Reconstruct the change of the image per multiple of each, if it is added to the data."""

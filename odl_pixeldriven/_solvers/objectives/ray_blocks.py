@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ..._operators.lookup import engine_of, unwrapped
 from ..._operators.transform import Transform
-from ..._projection.geometry.grid import grid_of
+from ..._projection.geometry.grid import Grid, grid_of
 from ..._projection.geometry.rays import Rays
 from ..._projection.geometry.reading import rays_of
 from ..._projection.geometry.steps import steps_of
@@ -136,22 +136,24 @@ class RayTerm:
         return replace(unscaled, scale=unscaled.norm_from(self._backprojection, iterations=1))
 
     @cached_property
+    def _image(self) -> Grid:
+        return grid_of(self.transform.domain.partition, "vol_space")
+
+    @cached_property
     def ramp(self) -> NDArray:
         """The preconditioner."""
-        image = grid_of(self.transform.domain.partition, "vol_space")
         views = Measurement.of(self.rays, np.empty((len(self.rays.origin), 0))).distinct_views
-        bins_per_pixel = float(steps_of(image, self.rays).typical[0])
-        return ramp_response(views, self.shape[1], max(image.shape[:2]), bins_per_pixel)
+        bins_per_pixel = float(steps_of(self._image, self.rays).typical[0])
+        return ramp_response(views, self.shape[1], max(self._image.shape[:2]), bins_per_pixel)
 
     def watch(self, weights: NDArray) -> None:
         """Add its field of view to the pixels' `weights` in the stopping rule."""
-        transform = self.transform
-        image = grid_of(transform.domain.partition, "vol_space")
+        image = self._image
         seen = np.empty(image.shape, np.uint8)
         FieldOfView.of(image, self.rays).write_weights(image, seen)
         for each, has_data in zip(self.domain.components, self.has_data, strict=True):
             if has_data:
-                own = seen.ravel() if each.space == transform.domain else FULLY_VISIBLE
+                own = seen.ravel() if each.space == self.transform.domain else FULLY_VISIBLE
                 weights[each.place] = np.maximum(weights[each.place], own)
 
     # ---- The data term, as a function of the scaled ``K x``
